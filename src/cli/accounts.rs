@@ -65,7 +65,7 @@ fn list(call: &Call, table: Table) -> Result<()> {
     let literally = |text: &String| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_");
     let like = call.operands().first().map(|text| format!("%{}%", literally(text)));
     let (page, mut db, filter) = (call.page()?, call.db()?, Filter { like: like.as_deref(), linked_to: None });
-    output::listing(call, table.columns(), |visit| accounts::list(&mut db, table, filter, page, visit))
+    output::listing(call.format(), table.columns(), |visit| accounts::list(&mut db, table, filter, page, visit))
 }
 
 fn show(call: &Call, table: Table) -> Result<()> {
@@ -81,7 +81,7 @@ fn show(call: &Call, table: Table) -> Result<()> {
             };
         }
     }
-    output::record(call, &[table.columns(), &links].concat(), &record)
+    output::record(call.format(), &[table.columns(), &links].concat(), &record)
 }
 
 fn add(call: &Call, table: Table) -> Result<()> {
@@ -133,7 +133,7 @@ fn show_usage(call: &Call) -> Result<()> {
     let mut db = call.db()?;
     let id = id_of(&mut db, Table::Users, &call.operands()[0])?;
     let usage = operations::usage(&mut db, id, &call.settings()?.policy.quota)?;
-    output::record(call, &["user", "quota", "limit", "margin", "used", "remaining"], &usage)
+    output::record(call.format(), &["user", "quota", "limit", "margin", "used", "remaining"], &usage)
 }
 
 fn reset(call: &Call) -> Result<()> {

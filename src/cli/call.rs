@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{GLOBAL_FLAGS, output};
+use super::output::{self, Format};
 use crate::base::error::{Context, Kind, Result};
 use crate::config::Settings;
 use crate::config::section::as_number;
@@ -29,6 +29,14 @@ pub struct Flag {
     pub value: &'static str,
     pub help: &'static str,
 }
+
+pub const GLOBAL_FLAGS: &[Flag] = &[
+    Flag::with_value("config-file", "FILE", "read this configuration").short("c"),
+    Flag::with_value("embedded", "DIR", "use a private database and key in DIR"),
+    Flag::with_value("port", "PORT", "the milter's TCP port, in place of the configured one").short("p"),
+    Flag::switch("help", "show this help").short("h"),
+    Flag::switch("version", "show the version").short("V"),
+];
 
 pub const JSON: Flag = Flag::switch("json", "write JSON");
 pub const DRY_RUN: Flag = Flag::switch("dry-run", "say what would be done, and change nothing").short("n");
@@ -113,6 +121,10 @@ impl Call {
 
     pub fn page(&self) -> Result<Page> {
         Ok(Page { skip: 0, limit: self.parsed("limit", as_number)? })
+    }
+
+    pub fn format(&self) -> Format {
+        if self.has("json") { Format::Json } else { Format::Text }
     }
 
     pub fn is_dry_run(&self) -> bool {

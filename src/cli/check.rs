@@ -3,18 +3,17 @@
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
-use serde_json::json;
-
 use super::call::{Call, Command, Flag, JSON};
+use super::checklist::Checklist;
 use super::output;
-use crate::base::error::{Error, Kind, Result};
+use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::config::Settings;
 use crate::config::challenge::Handler;
 use crate::confirm::{ChallengeWriter, QueryHandler};
 use crate::http::{Pages, Tokens};
 use crate::mailer::Mailer;
-use crate::store::{Record, Store, schema};
+use crate::store::{Store, schema};
 
 pub const COMMAND: Command = Command {
     name: "check",
@@ -24,47 +23,26 @@ pub const COMMAND: Command = Command {
     run,
 };
 
-#[derive(Default)]
-pub struct Findings {
-    records: Vec<Record>,
-    first_failure: Option<Kind>,
-}
-
-impl Findings {
-    pub fn test<T>(&mut self, subject: &str, result: Result<T>, advice: &str) -> Option<T> {
-        self.records.push(match &result {
-            Ok(_) => json!({"check": subject, "result": "ok"}),
-            Err(error) => json!({"check": subject, "result": "failed", "problem": error.to_string(), "advice": advice}),
-        });
-        self.first_failure = self.first_failure.or(result.as_ref().err().map(|error: &Error| error.kind));
-        result.ok()
-    }
-
-    pub fn warn(&mut self, subject: &str, problem: &str, advice: &str) {
-        self.records.push(json!({"check": subject, "result": "warning", "problem": problem, "advice": advice}));
-    }
-}
-
 fn run(call: &Call) -> Result<()> {
-    let mut findings = Findings::default();
-    if let Some(settings) = findings.test("configuration", call.settings(), "correct the file; see postconfirm.cfg(5)")
+    let mut checklist = Checklist::default();
+    if let Some(settings) = checklist.test("configuration", call.settings(), "correct the file; see postconfirm.cfg(5)")
     {
-        settings.warnings.iter().for_each(|warning| findings.warn("configuration", warning, "see postconfirm.cfg(5)"));
+        settings.warnings.iter().for_each(|warning| checklist.warn("configuration", warning, "see postconfirm.cfg(5)"));
         if settings.runs_milter() {
-            files(settings, &mut findings);
+            files(settings, &mut checklist);
         }
-        super::policy::check(settings, &mut findings);
-        http(settings, &mut findings);
-        services(settings, &mut findings);
-        super::ledger::check(settings, &mut findings);
+        super::policy::check(settings, &mut checklist);
+        http(settings, &mut checklist);
+        services(settings, &mut checklist);
+        super::ledger::check(settings, &mut checklist);
     }
-    call.exit_code.set(findings.first_failure.map_or(0, Kind::exit_code));
+    call.exit_code.set(checklist.first_failure.map_or(0, Kind::exit_code));
     if call.has("json") {
-        return output::json(&findings.records.into());
+        return output::json(&checklist.records.into());
     }
     let is_verbose = call.has("verbose") || std::io::IsTerminal::is_terminal(&std::io::stdout());
-    for finding in &findings.records {
-        let text = |key: &str| finding[key].as_str().unwrap_or_default();
+    for item in &checklist.records {
+        let text = |key: &str| item[key].as_str().unwrap_or_default();
         let level = if text("result") == "failed" { log::Level::Error } else { log::Level::Warn };
         match text("result") {
             "ok" if is_verbose => output::line(format_args!("{}: ok", text("check")))?,
@@ -79,29 +57,29 @@ fn is_exposed(secret: &std::path::Path) -> bool {
     secret.metadata().is_ok_and(|file| file.permissions().mode() & 0o027 != 0)
 }
 
-fn files(settings: &Settings, findings: &mut Findings) {
+fn files(settings: &Settings, checklist: &mut Checklist) {
     let path = settings.challenge.key_file.as_deref();
-    let key = findings.test("key", Key::load(path), "key_file must name a secret that this user can read");
+    let key = checklist.test("key", Key::load(path), "key_file must name a secret that this user can read");
     if let Some(path) = path.filter(|path| is_exposed(path)) {
         let problem = format!("other users can read or change {}, and with it confirm any address", path.display());
-        findings.warn("key", &problem, "run chmod 640 on it");
+        checklist.warn("key", &problem, "run chmod 640 on it");
     }
     let writer = ChallengeWriter::new(settings, key.unwrap_or_else(|| Key::new(b"")));
-    findings.test("template", writer, "correct it, or remove mail_template to use the built-in one");
+    checklist.test("template", writer, "correct it, or remove mail_template to use the built-in one");
     for file in settings.lists.senders.iter().chain(&settings.lists.recipients).filter(|file| !file.path.exists()) {
-        findings.warn("lists", &format!("{} does not exist", file.path.display()), &format!("correct {}", file.key));
+        checklist.warn("lists", &format!("{} does not exist", file.path.display()), &format!("correct {}", file.key));
     }
 }
 
-fn http(settings: &Settings, findings: &mut Findings) {
+fn http(settings: &Settings, checklist: &mut Checklist) {
     if let Some(web) = &settings.web {
         let pages = Pages::new(web, &settings.challenge.admin_address);
-        findings.test("web.template", pages, "correct it, or remove web.template to use the built-in one");
+        checklist.test("web.template", pages, "correct it, or remove web.template to use the built-in one");
     }
     if let Some(path) = settings.api.as_ref().map(|api| &api.token_file) {
-        findings.test("token", Tokens::load(path), "api.token_file must name a secret that this user can read");
+        checklist.test("token", Tokens::load(path), "api.token_file must name a secret that this user can read");
         if is_exposed(path) {
-            findings.warn(
+            checklist.warn(
                 "token",
                 &format!("other users can read or change {}", path.display()),
                 "run chmod 640 on it",
@@ -110,17 +88,17 @@ fn http(settings: &Settings, findings: &mut Findings) {
     }
 }
 
-fn services(settings: &Settings, findings: &mut Findings) {
+fn services(settings: &Settings, checklist: &mut Checklist) {
     let db = Store::new(&settings.db, 1, Some(Duration::from_secs(10))).and_then(|store| store.connect());
     if let Some(mut db) =
-        findings.test("database", db, "start PostgreSQL, or correct the db section; see postconfirm-setup(7)")
+        checklist.test("database", db, "start PostgreSQL, or correct the db section; see postconfirm-setup(7)")
     {
-        findings.test("schema", schema::require_current(&mut db), "the daemon does not start until this is right");
+        checklist.test("schema", schema::require_current(&mut db), "the daemon does not start until this is right");
     }
     for handler in &settings.challenge.handlers {
         if let Handler::Query(query) = handler {
             let answer = QueryHandler::new(query, settings.limits.pattern_size).and_then(|handler| handler.try_out());
-            findings.test(
+            checklist.test(
                 &format!("handler {}", query.name),
                 answer,
                 "correct its db or its SQL; mail is deferred meanwhile",
@@ -131,5 +109,5 @@ fn services(settings: &Settings, findings: &mut Findings) {
         return;
     }
     let relay = Mailer::connect(&settings.relay).map(Mailer::quit);
-    findings.test("relay", relay, "start the MTA, or correct the smtp_ keys; mail waits in the outbox meanwhile");
+    checklist.test("relay", relay, "start the MTA, or correct the smtp_ keys; mail waits in the outbox meanwhile");
 }

@@ -5,14 +5,14 @@ use std::net::IpAddr;
 use serde_json::json;
 
 use super::call::{Call, Command, Flag, JSON};
-use super::output;
+use super::{message_file, output};
 use crate::auth::{Findings, Status};
-use crate::base::error::{Context, Kind, Result};
+use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
 use crate::confirm::{Assessment, Post, Reason, Verdict};
 use crate::daemon::{Screening, Services};
-use crate::mail::{Address, Client, Envelope, split_message, with_crlf};
+use crate::mail::{Address, Client, Envelope, split_message};
 use crate::store::Record;
 use crate::store::recipients::Action;
 
@@ -45,7 +45,7 @@ fn run(call: &Call) -> Result<()> {
         recipients: addresses.collect(),
         ..Envelope::default()
     };
-    let message = message_file(call)?.unwrap_or_default();
+    let message = message_file::read(call)?.unwrap_or_default();
     let (headers, body) = split_message(&message);
 
     let services = call.services()?;
@@ -92,7 +92,7 @@ fn run(call: &Call) -> Result<()> {
         "recipients": recipients,
     });
     let fields = ["verdict", "reason", "reply", "scope", "automatic", "dry_run", "origin", "evidence", "sanction"];
-    output::record(call, &fields, &explanation)?;
+    output::record(call.format(), &fields, &explanation)?;
     if call.has("json") {
         return Ok(());
     }
@@ -137,17 +137,6 @@ fn describe_checks(findings: &Findings, client: IpAddr) -> Vec<Record> {
         record("dmarc", &dmarc.author, dmarc.result, detail)
     });
     spf.chain(dkim).chain(dmarc).collect()
-}
-
-/// The file that `--message` names, as an MTA would pass it on.
-pub fn message_file(call: &Call) -> Result<Option<Vec<u8>>> {
-    let read = |file: String| std::fs::read(&file).context(Kind::NotFound, file);
-    Ok(call.value("message").map(read).transpose()?.map(|file| with_crlf(without_mbox_line(&file))))
-}
-
-fn without_mbox_line(file: &[u8]) -> &[u8] {
-    let file = file.strip_prefix("\u{feff}".as_bytes()).unwrap_or(file);
-    file.strip_prefix(b"From ").and_then(|line| line.splitn(2, |&byte| byte == b'\n').nth(1)).unwrap_or(file)
 }
 
 fn describe_recipient(services: &Services, address: &Address) -> Result<Record> {

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
-use super::check::Findings;
+use super::checklist::Checklist;
 use super::output::{self, Progress};
 use crate::base::clock;
 use crate::base::error::{Kind, Result};
@@ -64,7 +64,6 @@ pub const COMMANDS: &[Command] = &[
         flags: &[DRY_RUN, VERBOSE],
         run: purge,
     },
-    super::simulate::COMMAND,
 ];
 
 pub fn open(call: &Call) -> Result<Ledger> {
@@ -90,15 +89,15 @@ pub fn migrate(call: &Call) -> Result<()> {
 }
 
 /// For `check`.
-pub fn check(settings: &Settings, findings: &mut Findings) {
+pub fn check(settings: &Settings, checklist: &mut Checklist) {
     let Some(ledger) = Ledger::new(settings).transpose() else { return };
     let connected = ledger.and_then(|ledger| ledger.connect().map(|_| ledger));
-    let Some(ledger) = findings.test("ledger", connected, "start PostgreSQL, or correct ledger.db") else { return };
+    let Some(ledger) = checklist.test("ledger", connected, "start PostgreSQL, or correct ledger.db") else { return };
     for (key, result) in ledger.check_hooks() {
-        findings.test(&format!("ledger.{key}"), result, "correct the SQL, or run 'postconfirm migrate'");
+        checklist.test(&format!("ledger.{key}"), result, "correct the SQL, or run 'postconfirm migrate'");
     }
     if let Some(result) = ledger.check_block_file() {
-        findings.test("ledger.blocked_user_list", result, "make it readable; users' mail is deferred meanwhile");
+        checklist.test("ledger.blocked_user_list", result, "make it readable; users' mail is deferred meanwhile");
     }
 }
 
@@ -108,7 +107,11 @@ fn show(call: &Call) -> Result<()> {
     if let Some(domain) = name::domain(subject)
         && let Some(record) = store::ledger::one(&mut db, store::ledger::domains, &domain, within)?
     {
-        return output::record(call, &[DOMAIN_COLUMNS, &["add_dmarc", "sent_to", "last_seen"]].concat(), &record);
+        return output::record(
+            call.format(),
+            &[DOMAIN_COLUMNS, &["add_dmarc", "sent_to", "last_seen"]].concat(),
+            &record,
+        );
     }
     let user = ledger.user(subject);
     let block = blocking::list(&call.store()?, &ledger)?.into_iter().find(|block| block["user"] == user);
@@ -120,7 +123,11 @@ fn show(call: &Call) -> Result<()> {
         record["recipient_limit"] = ledger.settings.recipient_limit.into();
     }
     (record["blocked"], record["reason"]) = (block.is_some().into(), block.unwrap_or_default()["reason"].take());
-    output::record(call, &[USER_COLUMNS, &["recipient_limit", "last_seen", "blocked", "reason"]].concat(), &record)
+    output::record(
+        call.format(),
+        &[USER_COLUMNS, &["recipient_limit", "last_seen", "blocked", "reason"]].concat(),
+        &record,
+    )
 }
 
 fn top(call: &Call) -> Result<()> {
@@ -130,7 +137,7 @@ fn top(call: &Call) -> Result<()> {
     };
     let (within, page) = (call.parsed(NEWER.long, clock::parse_duration)?, call.page()?);
     let (mut db, page) = (own_tables(&open(call)?)?, Page { limit: page.limit.or(Some(TOP)), ..page });
-    output::listing(call, columns, |visit| listing(&mut db, None, within, page, visit))
+    output::listing(call.format(), columns, |visit| listing(&mut db, None, within, page, visit))
 }
 
 fn set(call: &Call) -> Result<()> {
@@ -158,7 +165,9 @@ fn set(call: &Call) -> Result<()> {
 
 fn blocked(call: &Call) -> Result<()> {
     let records = blocking::list(&call.store()?, &open(call)?)?;
-    output::listing(call, &["user", "since", "source", "reason"], |visit| records.into_iter().try_for_each(visit))
+    output::listing(call.format(), &["user", "since", "source", "reason"], |visit| {
+        records.into_iter().try_for_each(visit)
+    })
 }
 
 fn block(call: &Call) -> Result<()> {

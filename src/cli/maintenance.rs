@@ -95,7 +95,7 @@ fn extract_confirmed_accounts(call: &Call) -> Result<()> {
     let names: Vec<_> = files.map(|file| file.source()).collect();
     let (mut db, names) = (call.db()?, names.iter().map(String::as_str).collect());
     if call.has("json") {
-        return output::listing(call, &[], |visit| {
+        return output::listing(call.format(), &[], |visit| {
             senders::each_confirmed(&mut db, names, |sender| visit(sender.into()))
         });
     }

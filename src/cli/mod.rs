@@ -4,6 +4,7 @@ mod accounts;
 mod call;
 mod chapps;
 mod check;
+mod checklist;
 mod dmarc_report;
 mod explain;
 mod help;
@@ -11,6 +12,7 @@ mod ledger;
 mod maintenance;
 #[cfg(test)]
 mod manual_tests;
+mod message_file;
 mod output;
 mod policy;
 mod recipient;
@@ -26,15 +28,7 @@ use std::process::ExitCode;
 use crate::base::error::{Kind, Result};
 use crate::base::text;
 use crate::{daemon, logging};
-use call::{Call, Command, Flag};
-
-const GLOBAL_FLAGS: &[Flag] = &[
-    Flag::with_value("config-file", "FILE", "read this configuration").short("c"),
-    Flag::with_value("embedded", "DIR", "use a private database and key in DIR"),
-    Flag::with_value("port", "PORT", "the milter's TCP port, in place of the configured one").short("p"),
-    Flag::switch("help", "show this help").short("h"),
-    Flag::switch("version", "show the version").short("V"),
-];
+use call::{Call, Command, GLOBAL_FLAGS};
 
 const SERVE: Command = Command {
     name: "serve",
@@ -51,7 +45,7 @@ const FAMILIES: &[&[Command]] = &[
     recipient::COMMANDS,
     stash::COMMANDS,
     ledger::COMMANDS,
-    &[dmarc_report::COMMAND],
+    &[simulate::COMMAND, dmarc_report::COMMAND],
     policy::COMMANDS,
     accounts::COMMANDS,
     chapps::COMMANDS,

@@ -6,13 +6,18 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::call::Call;
 use crate::base::error::Result;
 use crate::base::text;
 use crate::store::{Record, Visit};
 
 /// How many rows a terminal's columns are sized by.
 const SAMPLE: usize = 500;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    Json,
+}
 
 pub fn line(text: impl Display) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", text::printable(&text.to_string()))?)
@@ -39,8 +44,8 @@ fn cell(value: &Value) -> String {
 }
 
 /// One record: JSON, or a `name: value` line for each of `fields` that has a value.
-pub fn record(call: &Call, fields: &[&str], record: &Record) -> Result<()> {
-    if call.has("json") {
+pub fn record(format: Format, fields: &[&str], record: &Record) -> Result<()> {
+    if format == Format::Json {
         return json(record);
     }
     let mut present = fields.iter().filter(|field| !record[field].is_null());
@@ -48,10 +53,10 @@ pub fn record(call: &Call, fields: &[&str], record: &Record) -> Result<()> {
 }
 
 /// A listing of any length: a JSON array, aligned columns on a terminal, and else tab-separated lines.
-pub fn listing(call: &Call, columns: &[&str], produce: impl FnOnce(Visit) -> Result<()>) -> Result<()> {
+pub fn listing(format: Format, columns: &[&str], produce: impl FnOnce(Visit) -> Result<()>) -> Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     let cells = |record: Record| columns.iter().map(|column| cell(&record[column])).collect::<Vec<_>>();
-    if call.has("json") {
+    if format == Format::Json {
         let mut lead = "[";
         produce(&mut |record| Ok(write!(out, "{}\n{}", std::mem::replace(&mut lead, ","), json_text(&record))?))?;
         writeln!(out, "{}", if lead == "[" { "[]" } else { "\n]" })?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
-use super::check::Findings;
+use super::checklist::Checklist;
 use super::output;
 use crate::base::error::{Context, Kind, Result};
 use crate::base::named::Named;
@@ -69,7 +69,7 @@ fn filter(call: &Call) -> Result<Filter> {
 fn show(call: &Call) -> Result<()> {
     let (filter, page, settings, mut db) = (filter(call)?, call.page()?, &call.settings()?.policy.greylist, call.db()?);
     let columns = ["state", "client", "sender", "recipient", "first_seen", "last_passed", "passes"];
-    output::listing(call, &columns, |visit| greylist::list(&mut db, &filter, settings, page, visit))
+    output::listing(call.format(), &columns, |visit| greylist::list(&mut db, &filter, settings, page, visit))
 }
 
 fn clear(call: &Call) -> Result<()> {
@@ -125,14 +125,14 @@ pub fn print_explanation(records: &[Record]) -> Result<()> {
     })
 }
 
-pub fn check(settings: &Settings, findings: &mut Findings) {
+pub fn check(settings: &Settings, checklist: &mut Checklist) {
     if !settings.policy.may_greylist() {
         return;
     }
     for load in [Whitelist::of_clients, Whitelist::of_recipients] {
-        let list = findings.test("whitelist", load(&settings.policy.greylist), "name a file that this user can read");
+        let list = checklist.test("whitelist", load(&settings.policy.greylist), "name a file that this user can read");
         for complaint in list.iter().flat_map(|list| &list.complaints) {
-            findings.warn("whitelist", complaint, "see postconfirm-policy(7)");
+            checklist.warn("whitelist", complaint, "see postconfirm-policy(7)");
         }
     }
 }

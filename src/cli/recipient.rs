@@ -41,7 +41,7 @@ pub const COMMANDS: &[Command] = &[
 
 fn list(call: &Call) -> Result<()> {
     let (page, mut db, containing) = (call.page()?, call.db()?, call.operands().first().map(String::as_str));
-    output::listing(call, &["recipient", "action", "type", "source"], |visit| {
+    output::listing(call.format(), &["recipient", "action", "type", "source"], |visit| {
         recipients::list(&mut db, containing, page, visit)
     })
 }

@@ -99,14 +99,14 @@ fn list(call: &Call) -> Result<()> {
         containing: call.operands().first().cloned(),
     };
     let (page, mut db) = (call.page()?, call.db()?);
-    output::listing(call, &["sender", "state", "type", "source", "updated"], |visit| {
+    output::listing(call.format(), &["sender", "state", "type", "source", "updated"], |visit| {
         senders::list(&mut db, &filter, page, visit)
     })
 }
 
 fn show(call: &Call) -> Result<()> {
     let sender = operations::describe_sender(&mut call.db()?, &subjects(call)?[0], &call.settings()?.limits)?;
-    output::record(call, &["sender", "state", "rule", "never_allow", "held"], &sender)
+    output::record(call.format(), &["sender", "state", "rule", "never_allow", "held"], &sender)
 }
 
 fn settle(call: &Call, state: State) -> Result<()> {

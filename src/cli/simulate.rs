@@ -1,7 +1,7 @@
 //! `postconfirm ledger simulate`: the hooks on an invented message. The options are those of zfilter_db.
 
 use super::call::{Call, Command, Flag, VERBOSE};
-use super::{explain, ledger, output};
+use super::{ledger, message_file, output};
 use crate::base::error::Result;
 use crate::base::text;
 use crate::config::ledger::{Backend, Hook};
@@ -53,7 +53,7 @@ fn record(call: &Call, ledger: &Ledger, direction: Direction, is_real: bool) -> 
     let described = call.values("set-stats-domain");
     let (values, domains) =
         if described.is_empty() { (&[][..], call.operands()) } else { (call.operands(), &described[..]) };
-    let headers = explain::message_file(call)?.map(|message| split_message(&message).0);
+    let headers = message_file::read(call)?.map(|message| split_message(&message).0);
     let objection = Simulation { direction, values, domains, headers: headers.as_ref() }.run(ledger)?;
     if is_real {
         call.report(format_args!("recorded an {direction} message"))?;

@@ -65,7 +65,7 @@ fn filter(call: &Call) -> Result<Filter> {
 fn list(call: &Call) -> Result<()> {
     let (filter, page, mut db) = (filter(call)?, call.page()?, call.db()?);
     let columns = ["id", "created", "state", "reason", "sender", "recipients", "subject"];
-    output::listing(call, &columns, |visit| stash::list(&mut db, &filter, page, visit))
+    output::listing(call.format(), &columns, |visit| stash::list(&mut db, &filter, page, visit))
 }
 
 fn show(call: &Call) -> Result<()> {
@@ -86,7 +86,7 @@ fn show(call: &Call) -> Result<()> {
     let (headers, _) = split_message(&message);
     held["header"] = text::decode(headers.as_bytes()).into();
     output::record(
-        call,
+        call.format(),
         &["id", "created", "state", "reason", "queue_id", "sender", "recipients", "size", "subject", "error"],
         &held,
     )?;

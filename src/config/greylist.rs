@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::policy::{Domains, action, as_line};
+use super::policy_values::{Domains, action, as_line};
 use super::section::Section;
 use crate::base::error::Result;
 use crate::base::named::named;

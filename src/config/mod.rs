@@ -12,6 +12,7 @@ mod limits;
 pub mod lists;
 pub mod log;
 pub mod policy;
+pub mod policy_values;
 pub mod relay;
 pub mod section;
 pub mod spf;

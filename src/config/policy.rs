@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::greylist::Greylist;
+use super::policy_values::{action, as_line};
 use super::section::{Section, as_choice};
 use super::spf::Spf;
 use crate::base::error::Result;
@@ -17,14 +18,6 @@ named! {
         Quota = "quota",
         Spf = "spf",
         Greylist = "greylist",
-    }
-}
-
-named! {
-    /// The recipient domains that an inbound check is for.
-    pub enum Domains {
-        All = "all",
-        Flagged = "flagged",
     }
 }
 
@@ -194,22 +187,6 @@ impl Margin {
             Margin::Millionths(share) => limit * i64::from(share) / 1_000_000,
         }
     }
-}
-
-pub(super) fn action(section: &Section, key: &str, default: &str) -> Result<String> {
-    Ok(section.parsed(key, as_action)?.unwrap_or_else(|| default.into()))
-}
-
-/// A result in the sense of access(5).
-pub(super) fn as_action(text: &str) -> Result<String, String> {
-    if text.trim().bytes().all(|byte| byte.is_ascii_digit()) {
-        return Err(format!("Postfix takes a bare number for OK; add some text to '{text}'"));
-    }
-    as_line(text)
-}
-
-pub(super) fn as_line(text: &str) -> Result<String, String> {
-    if text.trim().contains(char::is_control) { Err("must be one line of text".into()) } else { Ok(text.trim().into()) }
 }
 
 #[cfg(test)]

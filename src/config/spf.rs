@@ -1,6 +1,6 @@
 //! What the policy check `spf` does about each result.
 
-use super::policy::{Domains, as_action};
+use super::policy_values::{Domains, as_action};
 use super::section::Section;
 use crate::base::error::Result;
 

@@ -5,7 +5,15 @@ use std::mem::take;
 
 use openssl::sha::Sha256;
 
-use super::signature::Canonical;
+use crate::base::named::named;
+
+named! {
+    /// How text is tidied before it is hashed.
+    pub enum Canonical {
+        Simple = "simple",
+        Relaxed = "relaxed",
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BodyForm {

@@ -2,7 +2,8 @@
 
 use openssl::sha::Sha256;
 
-use super::signature::{Canonical, Signature};
+use super::body::Canonical;
+use super::signature::Signature;
 use super::tags::words;
 use crate::mail::Field;
 

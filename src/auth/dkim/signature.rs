@@ -1,6 +1,6 @@
 //! The `DKIM-Signature` field (RFC 6376, sections 3.5 and 6.1.1).
 
-use super::body::BodyForm;
+use super::body::{BodyForm, Canonical};
 use super::tags::{Tags, words};
 use super::{Outcome, Problem};
 use crate::base::named::{Named, named};
@@ -10,13 +10,6 @@ use crate::mail::Field;
 const MOST_SIGNED_FIELDS: usize = 256;
 /// Seconds by which the signer's clock may be behind ours.
 const CLOCK_SKEW: u64 = 300;
-
-named! {
-    pub enum Canonical {
-        Simple = "simple",
-        Relaxed = "relaxed",
-    }
-}
 
 named! {
     pub enum Algorithm {
