@@ -2,10 +2,9 @@
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, CString};
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
-use std::net::SocketAddr;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -78,20 +77,6 @@ pub fn return_memory_promptly() {
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
         libc::mallopt(libc::M_ARENA_MAX, 4);
-    }
-}
-
-/// Sets `TCP_NODELAY` on our connections to `peers`, for a library that hides its socket.
-pub fn send_without_delay_to(peers: &[SocketAddr]) {
-    let entries = fs::read_dir("/dev/fd").into_iter().flatten().flatten();
-    for fd in entries.filter_map(|entry| entry.file_name().to_str()?.parse::<RawFd>().ok()) {
-        // SAFETY: another thread may close or reuse the number meanwhile. Then the calls fail, or set a
-        // harmless option on another socket; they never close it or touch its data.
-        let fd = unsafe { BorrowedFd::borrow_raw(fd) };
-        let socket = socket2::SockRef::from(&fd);
-        if socket.peer_addr().ok().and_then(|peer| peer.as_socket()).is_some_and(|peer| peers.contains(&peer)) {
-            let _ = socket.set_tcp_nodelay(true);
-        }
     }
 }
 

@@ -9,7 +9,6 @@ use lettre::transport::smtp::client::{SmtpConnection, TlsParameters};
 use lettre::transport::smtp::extension::{ClientId, Extension};
 
 use crate::base::error::{Context, Kind, Result};
-use crate::base::sys;
 use crate::config::relay::{Relay, SmtpTls};
 
 const LONGEST_GREETING: Duration = Duration::from_secs(30);
@@ -152,8 +151,6 @@ fn open(relay: &Relay) -> Result<SmtpConnection, Box<dyn std::error::Error>> {
     let greeting = relay.timeout.unwrap_or(LONGEST_GREETING).min(LONGEST_GREETING);
     let mut smtp = SmtpConnection::connect(&addresses[..], Some(greeting), &name, implicit.as_ref(), None)
         .map_err(|e| describe(&e))?;
-    // Or the final dot of every message would wait 40 ms for the relay's delayed ACK.
-    sys::send_without_delay_to(&addresses);
     if relay.tls == SmtpTls::Required || relay.tls == SmtpTls::WhenOffered && smtp.can_starttls() {
         smtp.starttls(&tls()?, &name)?;
     }
