@@ -25,6 +25,7 @@ mod dns;
 pub mod fuzz;
 mod greylist;
 mod http;
+mod judge;
 mod ledger;
 mod logging;
 mod mail;

@@ -9,7 +9,8 @@ use super::output::{self, Format};
 use crate::base::error::{Context, Kind, Result};
 use crate::config::Settings;
 use crate::config::section::as_number;
-use crate::daemon::{Services, Setup, Shared};
+use crate::daemon::Setup;
+use crate::judge::{Services, Shared};
 use crate::store::{Db, Page, Store, changes, schema};
 
 pub struct Command {

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Daemon, Services, chores};
+use super::{Daemon, chores};
+use crate::judge::Services;
 use crate::ledger::{Progress, Recorder};
 use crate::store::Store;
 

@@ -2,15 +2,19 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Daemon, Services};
+use super::Daemon;
 use crate::base::error::Result;
 use crate::delivery::{Courier, Route};
+use crate::judge::Services;
+use crate::judge::request::upkeep;
 use crate::logging::{Outage, counters};
 use crate::store::Store;
 use crate::store::changes;
 
 /// How soon mail that another process queued is noticed.
 const OUTBOX_POLL: Duration = Duration::from_millis(500);
+/// How much of the greylist a killed daemon can forget.
+const GREYLIST_WRITE_INTERVAL: Duration = Duration::from_millis(200);
 const TICK: Duration = Duration::from_millis(500);
 
 pub fn send_mail(daemon: &Daemon, store: &Store) {
@@ -65,4 +69,20 @@ pub fn prune_changes(daemon: &Daemon, store: &Store) {
         let mut db = store.connect()?;
         mark.replace(changes::mark(&mut db)?).map_or(Ok(()), |before| changes::prune(&mut db, &before))
     });
+}
+
+pub fn write_greylist(daemon: &Daemon, store: &Store) {
+    let (shared, mut outage, mut is_running) = (daemon.services().shared.clone(), Outage::default(), true);
+    while is_running {
+        is_running = daemon.stop.sleep(GREYLIST_WRITE_INTERVAL);
+        outage.note("writing the greylist", upkeep::write_greylist(&shared, store));
+    }
+}
+
+pub fn keep_tidy(daemon: &Daemon, store: &Store) {
+    let started = Instant::now();
+    let is_due = |services: &Services, since: Option<Duration>| {
+        services.settings.policy.tidy_interval.is_some_and(|interval| since.unwrap_or(started.elapsed()) >= interval)
+    };
+    repeat(daemon, "removing old policy rows", is_due, |services| upkeep::tidy(services, store, &daemon.stop));
 }

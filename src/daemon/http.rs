@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::Daemon;
 use super::listener::Service;
-use super::{Daemon, Services};
 use crate::base::error::Result;
 use crate::config::Settings;
 use crate::config::http::Listener;
 use crate::confirm::link::Links;
 use crate::http::{self, Api, Host, Pages, Refusal, Site, Tokens, Web};
+use crate::judge::Services;
 use crate::store::Store;
 
 const PATIENCE: Duration = Duration::from_secs(10);

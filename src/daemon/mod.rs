@@ -5,10 +5,10 @@ mod chores;
 mod filter;
 mod http;
 mod listener;
-pub mod policy;
+mod policy;
 mod screening;
-mod services;
 mod setup;
+pub mod spawn;
 mod spool;
 mod systemd;
 mod watcher;
@@ -25,11 +25,11 @@ use crate::base::error::Result;
 use crate::base::sync::{self, RwLock, Stop};
 use crate::base::sys;
 use crate::config::Settings;
+use crate::judge::{Services, Shared};
 use crate::logging;
 use crate::store::{MAIL_PATIENCE, Store};
 use listener::{Listener, Service};
 pub use screening::Screening;
-pub use services::{Services, Shared};
 pub use setup::Setup;
 use watcher::Watcher;
 
@@ -119,9 +119,9 @@ pub fn serve(set_up: impl FnOnce() -> Result<Setup>) -> Result<()> {
     start("listen", MAIL_PATIENCE, watcher::listen)?;
     start("sweep", BACKGROUND_PATIENCE, watcher::sweep)?;
     start("prune", BACKGROUND_PATIENCE, chores::prune_changes)?;
-    start("tidy", BACKGROUND_PATIENCE, policy::upkeep::keep_tidy)?;
+    start("tidy", BACKGROUND_PATIENCE, chores::keep_tidy)?;
     let to_finish = [
-        start("greylist", MAIL_PATIENCE, policy::upkeep::write_greylist)?,
+        start("greylist", MAIL_PATIENCE, chores::write_greylist)?,
         start("courier", BACKGROUND_PATIENCE, chores::send_mail)?,
         start("counters", BACKGROUND_PATIENCE, chores::log_counters)?,
         start("recorder", MAIL_PATIENCE, bookkeeping::record)?,

@@ -7,6 +7,7 @@ use super::Daemon;
 use crate::base::error::{Kind, Result};
 use crate::base::sync::{Bell, Mutex};
 use crate::confirm::operations;
+use crate::judge::request::upkeep;
 use crate::logging::Outage;
 use crate::mail::Address;
 use crate::store::changes::{self, Change, Changes, Mark, Topic};
@@ -88,8 +89,7 @@ impl Watcher {
             self.daemon.signals.to_sweep.lock().add(Suspects::of(&changes));
             self.daemon.signals.sweep.ring();
         }
-        let is_loading =
-            services.shared.directory.load_more(&mut db)? | super::policy::upkeep::load_more(&services, &mut db)?;
+        let is_loading = services.shared.directory.load_more(&mut db)? | upkeep::load_more(&services, &mut db)?;
         self.mark = Some(mark);
         Ok(is_loading)
     }

@@ -55,8 +55,8 @@ impl<Q, A, const OVERLAP: usize> Default for Convoy<Q, A, OVERLAP> {
 }
 
 impl<Q, A, const OVERLAP: usize> Convoy<Q, A, OVERLAP> {
-    /// `carry` gives one answer for each request, in order, and does all or nothing. Any caller's may be used for
-    /// any requests.
+    /// `carry` gives one answer for each request, in order, and does all or nothing. One thread runs its `carry`
+    /// for all the requests in a convoy, so every caller must pass a function that does the same.
     pub fn send(&self, request: Q, carry: impl Fn(&[Q]) -> Result<Vec<A>>) -> Result<A> {
         let no_answer = || Kind::Refused.error("database: a request got no answer");
         let (reply, words) = mpsc::channel();

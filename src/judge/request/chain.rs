@@ -7,7 +7,7 @@ use crate::base::error::{Error, Result};
 use crate::base::named::{Named, named};
 use crate::config::greylist::OnTrouble;
 use crate::config::policy::{Check, Policy};
-use crate::daemon::Services;
+use crate::judge::Services;
 use crate::mail::Address;
 use crate::policy::Request;
 
@@ -40,7 +40,7 @@ pub struct Step {
 #[derive(Default)]
 pub struct Ruling {
     pub steps: Vec<Step>,
-    /// None for trouble.
+    /// The reply to the MTA; None when a check met trouble.
     pub action: Option<String>,
     pub client: Option<IpAddr>,
     pub figures: Vec<(&'static str, i64)>,
@@ -54,13 +54,13 @@ pub struct Message {
     pub spf: Option<spf::Outcome>,
     has_spf_header: bool,
     has_greylist_header: bool,
-    /// A recipient has got past greylisting, for whatever reason.
+    /// Some recipient of the message got past greylisting, for whatever reason.
     pub is_past_greylist: bool,
-    /// One has passed by its triplet, which counts for the client.
+    /// Some recipient passed by its triplet. The client earns one pass for each message, not for each recipient.
     pub has_passed: bool,
 }
 
-pub struct Inquiry<'a> {
+pub struct Chain<'a> {
     pub services: &'a Services,
     pub settings: &'a Policy,
     pub checks: &'a [Check],
@@ -77,7 +77,7 @@ pub struct Inquiry<'a> {
     pub was_greylisted: bool,
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> Chain<'a> {
     pub fn new(
         services: &'a Services,
         checks: &'a [Check],
@@ -90,7 +90,7 @@ impl<'a> Inquiry<'a> {
             *message = Message { identity: identity.map(String::from), ..Message::default() };
         }
         let client = identity[1].parse::<IpAddr>().ok().map(|address| address.to_canonical());
-        Inquiry {
+        Chain {
             services,
             settings: &services.settings.policy,
             checks,
@@ -108,10 +108,10 @@ impl<'a> Inquiry<'a> {
     pub fn run(mut self) -> Ruling {
         for &check in self.checks {
             match check {
-                Check::SenderAuth => self.attempt(check, Inquiry::sender_auth),
-                Check::Quota => self.attempt(check, Inquiry::quota),
-                Check::Spf => self.attempt(check, Inquiry::spf),
-                Check::Greylist => self.attempt(check, |inquiry| inquiry.greylist(None)),
+                Check::SenderAuth => self.attempt(check, Chain::sender_auth),
+                Check::Quota => self.attempt(check, Chain::quota),
+                Check::Spf => self.attempt(check, Chain::spf),
+                Check::Greylist => self.attempt(check, |chain| chain.greylist(None)),
             }
             if self.is_over() {
                 return self.ruling;

@@ -1,28 +1,26 @@
-//! The policy service: its listeners, and what is logged and answered. `chain` runs the checks.
+//! Judging a policy request: what is answered and logged. `chain` runs the checks.
 
 mod chain;
 mod inbound;
 mod outbound;
-pub mod spawn;
 pub mod upkeep;
 
 use std::sync::Arc;
 
 use log::Level;
 
-use super::listener::Service;
-use super::{Daemon, Services};
+use super::Services;
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::config::Settings;
-use crate::config::policy::{Check, Listener};
+use crate::config::policy::Check;
 use crate::greylist::{self, Greylist};
 use crate::logging::{Line, counters};
 use crate::outbound::Accounts;
-use crate::policy::{self, Handler, Request};
+use crate::policy::Request;
 use crate::store::Store;
-use chain::{Inquiry, Message};
-pub use chain::{Ruling, Verdict};
+use chain::Chain;
+pub use chain::{Message, Ruling, Verdict};
 
 /// What the checks keep for as long as the process lasts.
 #[derive(Default)]
@@ -38,58 +36,14 @@ impl Memory {
     }
 }
 
-pub fn services(settings: &Settings) -> impl Iterator<Item = Service> {
-    settings.policy.listeners.iter().enumerate().map(|(place, listener)| service(place, listener))
-}
-
-fn service(place: usize, listener: &Listener) -> Service {
-    let at_start = listener.clone();
-    Service {
-        name: "policy",
-        listen: listener.listen.clone(),
-        most_connections: |services| services.settings.limits.connections,
-        serve: Box::new(move |daemon, socket| {
-            let settings = daemon.services().settings.clone();
-            socket.set_read_timeout(settings.limits.idle_time)?;
-            socket.set_write_timeout(settings.limits.idle_time)?;
-            let mut connection =
-                Connection { daemon, place, at_start: &at_start, message: Message::default(), is_done: false };
-            policy::serve(socket, socket, &mut connection, settings.policy.request_size)
-        }),
-    }
-}
-
-struct Connection<'a> {
-    daemon: &'a Daemon,
-    /// In the list of listeners, which is all that tells those on port 0 apart.
-    place: usize,
-    at_start: &'a Listener,
-    message: Message,
-    is_done: bool,
-}
-
-impl Handler for Connection<'_> {
-    fn answer(&mut self, request: &Request) -> Option<String> {
-        let services = self.daemon.services();
-        let is_this = |listener: &&Listener| listener.listen.endpoint == self.at_start.listen.endpoint;
-        let listeners = &services.settings.policy.listeners;
-        let listener = listeners.get(self.place).into_iter().chain(listeners).find(is_this).unwrap_or(self.at_start);
-        self.is_done = listener.close_after_reply;
-        answer(&services, &listener.checks, request, &mut self.message)
-    }
-
-    fn carry_on(&mut self) -> bool {
-        !self.is_done
-    }
-}
-
 /// What the checks would say, with nothing charged or remembered.
 pub fn rehearse(services: &Services, checks: &[Check], request: &Request) -> Ruling {
-    Inquiry::new(services, checks, request, &mut Message::default(), true).run()
+    Chain::new(services, checks, request, &mut Message::default(), true).run()
 }
 
-fn answer(services: &Services, checks: &[Check], request: &Request, message: &mut Message) -> Option<String> {
-    let ruling = Inquiry::new(services, checks, request, message, false).run();
+/// The action for the MTA. None when there is trouble, for which the MTA defers by itself.
+pub fn answer(services: &Services, checks: &[Check], request: &Request, message: &mut Message) -> Option<String> {
+    let ruling = Chain::new(services, checks, request, message, false).run();
     log(&ruling, request, &services.settings);
     if services.settings.dry_run { Some("DUNNO".into()) } else { ruling.action }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::chain::{Aside, Inquiry};
+use super::chain::{Aside, Chain};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::config::policy::{Check, Replies};
@@ -10,7 +10,7 @@ use crate::outbound::{self, Account, Reason};
 use crate::policy::Stage;
 use crate::store::quota::{self, Charge, Outcome};
 
-impl Inquiry<'_> {
+impl Chain<'_> {
     pub(super) fn sender_auth(&mut self) -> Result<()> {
         let (check, settings) = (Check::SenderAuth, &self.settings.sender_auth);
         if self.request.stage() == Stage::Other {
@@ -42,7 +42,7 @@ impl Inquiry<'_> {
         Ok(())
     }
 
-    /// Refuses the request when it has none.
+    /// The user's account. A request without one is refused here.
     fn account(&mut self, check: Check, replies: &Replies) -> Result<Option<Arc<Account>>> {
         let Some(user) = outbound::user(self.request, self.settings) else {
             self.refuse(check, Reason::NoUser, self.settings.no_user_key_response.clone());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::policy;
+use super::request;
 use crate::auth::Authenticator;
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
@@ -21,7 +21,7 @@ use crate::store::{Db, MAIL_PATIENCE, Store, schema};
 pub struct Shared {
     pub store: Store,
     pub directory: Arc<Directory>,
-    pub policy: policy::Memory,
+    pub policy: request::Memory,
     pub blocked_users: BlockedUsers,
     pub ledger_queue: ledger::Queue,
     /// Rung when there is new mail in the outbox.
@@ -34,7 +34,7 @@ impl Shared {
         Ok(Arc::new(Shared {
             store: Store::new(&settings.db, settings.db.pool_size, Some(MAIL_PATIENCE))?,
             directory: Arc::new(Directory::new(settings.cache.senders)),
-            policy: policy::Memory::default(),
+            policy: request::Memory::default(),
             blocked_users: BlockedUsers::default(),
             ledger_queue: ledger::Queue::default(),
             outbox_bell: Bell::default(),
@@ -109,7 +109,7 @@ impl Services {
 
     /// Brings everything that is kept in memory into step with the database.
     pub fn follow(&self, db: &mut Db, changes: &Changes) -> Result<()> {
-        policy::upkeep::follow(self, changes);
+        request::upkeep::follow(self, changes);
         self.shared.directory.follow(db, changes, self.settings.limits.pattern_size)?;
         self.shared.blocked_users.follow(db, changes)?;
         *self.shared.last_in_step.write() = Some(Instant::now());

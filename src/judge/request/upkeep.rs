@@ -1,17 +1,14 @@
-//! What the policy service does between requests: following changes, writing the greylist, removing old rows.
+//! What the policy service does between requests: following changes, writing the greylist and removing old rows.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::base::error::Result;
 use crate::base::sync::Stop;
 use crate::config::policy::Check;
-use crate::daemon::{Daemon, Services, chores};
-use crate::logging::Outage;
+use crate::judge::{Services, Shared};
 use crate::store::changes::{Change, Changes, Topic};
 use crate::store::{Db, Store, greylist, quota};
 
-/// How much of the greylist a killed daemon can forget.
-const WRITE_INTERVAL: Duration = Duration::from_millis(200);
 const BETWEEN_BATCHES: Duration = Duration::from_millis(50);
 
 pub fn follow(services: &Services, changes: &Changes) {
@@ -31,24 +28,13 @@ pub fn load_more(services: &Services, db: &mut Db) -> Result<bool> {
     Ok(settings.may_greylist() && services.shared.policy.greylist.load_more(db, &settings.greylist)?)
 }
 
-pub fn write_greylist(daemon: &Daemon, store: &Store) {
-    let (shared, mut outage, mut is_running) = (daemon.services().shared.clone(), Outage::default(), true);
-    while is_running {
-        is_running = daemon.stop.sleep(WRITE_INTERVAL);
-        outage.note("writing the greylist", shared.policy.greylist.write_back(store));
-    }
-}
-
-pub fn keep_tidy(daemon: &Daemon, store: &Store) {
-    let started = Instant::now();
-    let is_due = |services: &Services, since: Option<Duration>| {
-        services.settings.policy.tidy_interval.is_some_and(|interval| since.unwrap_or(started.elapsed()) >= interval)
-    };
-    chores::repeat(daemon, "removing old policy rows", is_due, |services| tidy(services, store, &daemon.stop));
+/// Saves the greylist keys that have changed in memory.
+pub fn write_greylist(shared: &Shared, store: &Store) -> Result<()> {
+    shared.policy.greylist.write_back(store)
 }
 
 /// Each batch is a transaction of its own, and skips the rows that mail is using.
-pub(super) fn tidy(services: &Services, store: &Store, stop: &Stop) -> Result<()> {
+pub fn tidy(services: &Services, store: &Store, stop: &Stop) -> Result<()> {
     let settings = &services.settings.policy;
     if !services.may_write() {
         return Ok(());

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::chain::{Aside, Inquiry, SPF_HEADER};
+use super::chain::{Aside, Chain, SPF_HEADER};
 use crate::auth::{Status, spf};
 use crate::base::error::Result;
 use crate::base::named::named;
@@ -41,7 +41,7 @@ fn action_for(result: Status, settings: &Spf) -> &Action {
     }
 }
 
-impl Inquiry<'_> {
+impl Chain<'_> {
     pub(super) fn spf(&mut self) -> Result<()> {
         let (check, settings) = (Check::Spf, &self.settings.spf);
         let Some(client) = self.ruling.client.filter(|_| self.request.stage() != Stage::Other) else {
@@ -59,7 +59,7 @@ impl Inquiry<'_> {
         let mut action = if is_enforced { action_for(outcome.result, settings) } else { &Action::Prepend };
         if *action == Action::Greylist {
             self.pass(check, outcome.result);
-            self.attempt(Check::Greylist, |inquiry| inquiry.greylist(Some(&outcome.explanation(client))));
+            self.attempt(Check::Greylist, |chain| chain.greylist(Some(&outcome.explanation(client))));
             if self.is_over() {
                 return Ok(());
             }
@@ -92,7 +92,7 @@ impl Inquiry<'_> {
         Ok(())
     }
 
-    /// Passes the request when there is none.
+    /// The client, if this request is to be greylisted. Otherwise the request passes, with the reason noted.
     fn client_to_greylist(&mut self, is_forced: bool) -> Result<Option<IpAddr>> {
         let stage = self.request.stage();
         let is_about_mail = match stage {

@@ -7,15 +7,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::chain::Message;
-use super::upkeep;
+use super::watcher::POLL_INTERVAL;
 use crate::base::error::Result;
 use crate::base::net::{Endpoint, Listen};
 use crate::base::sync::Stop;
 use crate::config::Settings;
 use crate::config::policy::{Check, Listener};
-use crate::daemon::watcher::POLL_INTERVAL;
-use crate::daemon::{Services, Shared};
+use crate::judge::request::{self, Message, upkeep};
+use crate::judge::{Services, Shared};
 use crate::logging::{self, Outage};
 use crate::policy::{self, Handler, Request};
 use crate::store::MAIL_PATIENCE;
@@ -77,12 +76,12 @@ impl Handler for Spawned {
             self.last_poll = Some(Instant::now());
         }
         let checks = &self.services.settings.policy.listeners[0].checks;
-        super::answer(&self.services, checks, request, &mut self.message)
+        request::answer(&self.services, checks, request, &mut self.message)
     }
 
     fn carry_on(&mut self) -> bool {
         let shared = &self.services.shared;
-        self.writing.note("writing the greylist", shared.policy.greylist.write_back(&shared.store));
+        self.writing.note("writing the greylist", upkeep::write_greylist(shared, &shared.store));
         true
     }
 }

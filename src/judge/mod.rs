@@ -1,0 +1,6 @@
+//! Where the features meet: they give the facts about a message or a policy request, and the verdict is made here.
+
+pub mod request;
+mod services;
+
+pub use services::{Services, Shared};
