@@ -1,4 +1,4 @@
-//! SPF, DKIM and DMARC for one message, from its header to its findings.
+//! SPF, DKIM and DMARC for one message, from its header to its results.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -9,8 +9,8 @@ use super::dkim::{self, Problem, Verification};
 use super::dmarc::authors::{self, MOST_AUTHORS};
 use super::dmarc::walk::{Walk, Walks, are_related};
 use super::dmarc::{self, Existence, Identifiers};
-use super::findings::{Findings, unaltered_result};
 use super::recovery::ListMail;
+use super::results::{Results, unaltered_result};
 use super::spf::{self, Session};
 use crate::config::auth::Auth;
 use crate::dns::{Job, Lookups, Resolver, name};
@@ -91,7 +91,7 @@ impl Authenticator {
     }
 
     /// Without `whole_body`, no signature is recovered.
-    pub fn finish(&self, check: Check, whole_body: Option<&[u8]>, deadline: Instant) -> Findings {
+    pub fn finish(&self, check: Check, whole_body: Option<&[u8]>, deadline: Instant) -> Results {
         let answers = check.ask(Lookups { resolver: &*self.resolver, deadline }, &self.keys);
         check.conclude(answers, whole_body)
     }
@@ -164,7 +164,7 @@ impl Check {
         domains.into_iter().filter(|domain| !self.authors.contains(domain)).cloned().collect()
     }
 
-    fn conclude(self, answers: Answers, whole_body: Option<&[u8]>) -> Findings {
+    fn conclude(self, answers: Answers, whole_body: Option<&[u8]>) -> Results {
         let Answers { spf, helo_spf, keys, authors, other_walks } = answers;
         let mut signatures = self.verification.finish(&self.headers, &keys);
         let restored_author = self.list_mail.as_ref().zip(whole_body).and_then(|(mail, body)| {
@@ -184,7 +184,7 @@ impl Check {
             dmarc::if_aligned(aligned, unaltered_result(signature))
         }));
         let (signature_count, original_author) = (self.signature_count, restored_author.or(self.original_author));
-        Findings { spf, helo_spf, signatures, signature_count, sender_dkim, dmarc, original_author }
+        Results { spf, helo_spf, signatures, signature_count, sender_dkim, dmarc, original_author }
     }
 }
 

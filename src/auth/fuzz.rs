@@ -7,7 +7,7 @@ use super::check::Options;
 use super::dkim::key::Key;
 use super::dmarc::Record as DmarcRecord;
 use super::spf::Session;
-use super::{Authenticator, Findings, results};
+use super::{Authenticator, Results, results};
 use crate::dns::{Answer, Kind, Lookups, Record, Resolver};
 use crate::mail::{Address, Client, Envelope, Headers, split_message};
 
@@ -74,9 +74,9 @@ pub fn authentication_results(value: &[u8]) {
     let mut headers = Headers::default();
     headers.push(results::FIELD.as_bytes(), value);
     let is_claimed = results::claims(value, "mx.example.org");
-    if let Some(findings) = results::trusted(&envelope(), &headers, "mx.example.org") {
+    if let Some(results) = results::trusted(&envelope(), &headers, "mx.example.org") {
         assert!(is_claimed);
-        assert_is_writable(&findings);
+        assert_is_writable(&results);
     }
 }
 
@@ -86,18 +86,18 @@ pub fn recovery(message: &[u8]) {
     assert!(!check(&headers, body).dmarc.is_empty());
 }
 
-fn check(headers: &Headers, body: &[u8]) -> Findings {
+fn check(headers: &Headers, body: &[u8]) -> Results {
     let resolver =
         Texts(|name: &str| if name.starts_with("_dmarc.") { b"v=DMARC1; p=reject".into() } else { KEY.into() });
     let authenticator = Authenticator::new(Arc::new(resolver), Options { most_signatures: 4, recover: true });
     let mut check = authenticator.begin(&envelope(), headers, |_| 0);
     check.feed(body);
-    let findings = authenticator.finish(check, Some(body), Instant::now());
-    assert_is_writable(&findings);
-    findings
+    let results = authenticator.finish(check, Some(body), Instant::now());
+    assert_is_writable(&results);
+    results
 }
 
-fn assert_is_writable(findings: &Findings) {
-    let value = results::value("mx.example.org", findings, false);
+fn assert_is_writable(results: &Results) {
+    let value = results::value("mx.example.org", results, false);
     assert!(value.split(";\n\t").all(|line| is_printable(line) && !line.contains(';') && line.len() < 998));
 }

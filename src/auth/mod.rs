@@ -1,13 +1,12 @@
 //! Who really sent a message: SPF, DKIM and DMARC, and the evidence that they add up to.
 //!
 //! The milter calls [`Authenticator::begin`] at the end of the header, feeds the body to the [`Check`], and gets
-//! [`Findings`] from [`Authenticator::finish`]. The policy service needs only [`spf::Session`].
+//! [`Results`] from [`Authenticator::finish`]. The policy service needs only [`spf::Session`].
 
 mod check;
 pub mod dkim;
 pub mod dmarc;
 pub mod dnswl;
-mod findings;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod quoting;
@@ -22,6 +21,6 @@ pub mod testing;
 mod tests;
 
 pub use check::{Authenticator, Check};
-pub use findings::{Evidence, Findings};
+pub use results::{Evidence, Results};
 pub use sanction::{Origin, Sanction};
 pub use status::Status;

@@ -1,7 +1,7 @@
 //! What is done to a message, for all of its recipients, because of where it comes from.
 
 use super::dmarc::{self, Policy};
-use super::{Evidence, Findings};
+use super::{Evidence, Results};
 use crate::base::named::named;
 use crate::config::auth::Auth;
 
@@ -38,7 +38,7 @@ pub struct Origin {
     pub skips_challenge: bool,
 }
 
-impl Findings {
+impl Results {
     /// `addend` is what a From domain's flags add to `honor_dmarc`.
     pub fn sanction(&self, settings: &Auth, addend: impl Fn(&dmarc::Outcome) -> i64) -> Option<Sanction> {
         let for_author = |author: &dmarc::Outcome| {

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use super::check::Options;
 use super::dkim::signature::Signature;
-use super::{Authenticator, Findings};
+use super::{Authenticator, Results};
 use crate::dns::Resolver;
 use crate::dns::testing::Zone;
 use crate::mail::{Address, Client, Envelope, split_message};
@@ -54,7 +54,7 @@ pub fn authenticator(resolver: impl Resolver + 'static) -> Authenticator {
 }
 
 /// Does what the milter does.
-pub fn check(authenticator: &Authenticator, sender: &str, message: impl AsRef<[u8]>) -> Findings {
+pub fn check(authenticator: &Authenticator, sender: &str, message: impl AsRef<[u8]>) -> Results {
     let (headers, body) = split_message(message.as_ref());
     let mut check = authenticator.begin(&envelope(sender), &headers, |_| 0);
     if check.needs_body() {

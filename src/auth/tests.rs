@@ -31,8 +31,8 @@ fn post(from: &str) -> String {
 fn assert_evidence(cases: &[(&str, String, Evidence)]) {
     let authenticator = authenticator(zone());
     for (sender, message, expected) in cases {
-        let findings = check(&authenticator, sender, message);
-        assert_eq!(findings.evidence(), *expected, "{sender}\n{message}\n{findings:#?}");
+        let results = check(&authenticator, sender, message);
+        assert_eq!(results.evidence(), *expected, "{sender}\n{message}\n{results:#?}");
     }
 }
 
@@ -82,8 +82,8 @@ fn a_forger_has_no_way_out() {
 #[test]
 fn junk_signatures_do_not_push_out_the_authors() {
     let message = (0..9).fold(signed("bank.test", &post("al@bank.test")), |so_far, _| signed("evil.test", &so_far));
-    let findings = check(&authenticator(zone()), "al@bank.test", message);
-    assert_eq!((findings.evidence(), findings.signatures.len(), findings.signature_count), (Verified, 4, 10));
+    let results = check(&authenticator(zone()), "al@bank.test", message);
+    assert_eq!((results.evidence(), results.signatures.len(), results.signature_count), (Verified, 4, 10));
 }
 
 #[test]

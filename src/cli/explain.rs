@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::call::{Call, Command, Flag, JSON};
 use super::{message_file, output};
-use crate::auth::{Findings, Status};
+use crate::auth::{Results, Status};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
@@ -114,7 +114,7 @@ fn run(call: &Call) -> Result<()> {
     super::policy::print_explanation(&policy)
 }
 
-fn describe_checks(findings: &Findings, client: IpAddr) -> Vec<Record> {
+fn describe_checks(findings: &Results, client: IpAddr) -> Vec<Record> {
     let record = |method, domain: &str, result: Status, detail: String| {
         let domain = if domain.is_empty() { "-" } else { domain };
         json!({"method": method, "domain": domain, "result": result.name(), "detail": detail})

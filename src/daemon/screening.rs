@@ -1,26 +1,26 @@
 //! The checks on where a message comes from, as the milter and `explain` run them.
 
 use super::Services;
-use crate::auth::{Check, Findings, Origin, Sanction, results};
+use crate::auth::{Check, Origin, Results, Sanction, results};
 use crate::config::auth::Auth;
-use crate::ledger::{Inquiry, Opinion};
+use crate::ledger::{FlagLookups, Reputation};
 use crate::mail::{Envelope, Headers};
 
 /// A message between its header and its findings.
 pub struct Screening {
     source: Source,
-    inquiry: Option<Inquiry>,
+    inquiry: Option<FlagLookups>,
 }
 
 enum Source {
     Own(Box<Check>),
-    TrustedMilter(Box<Findings>),
+    TrustedMilter(Box<Results>),
 }
 
 pub struct Screened {
-    pub findings: Findings,
+    pub findings: Results,
     pub origin: Origin,
-    pub opinion: Opinion,
+    pub opinion: Reputation,
     /// The value of our `Authentication-Results`. None when another milter's stands for it.
     pub results: Option<String>,
 }
@@ -33,8 +33,8 @@ impl Screening {
             return None;
         }
         let ledger = services.ledger.as_ref();
-        let mut inquiry =
-            ledger.map(|ledger| ledger.inquiry(services.lookups().with_half_the_time(), &envelope.client, headers));
+        let mut inquiry = ledger
+            .map(|ledger| ledger.begin_lookups(services.lookups().with_half_the_time(), &envelope.client, headers));
         let rank = |signer: &str| {
             ledger.zip(inquiry.as_mut()).map_or(0, |(ledger, inquiry)| inquiry.look_up(ledger, signer).whitelisted)
         };
@@ -73,8 +73,8 @@ impl Screening {
             Source::TrustedMilter(findings) => (*findings, false),
         };
         let opinion = match services.ledger.as_ref().zip(self.inquiry) {
-            Some((ledger, inquiry)) => ledger.judge(inquiry, dns, mail, &findings, settings),
-            None => Opinion { sanction: findings.sanction(settings, |_| 0), ..Opinion::default() },
+            Some((ledger, inquiry)) => ledger.reputation(inquiry, dns, mail, &findings, settings),
+            None => Reputation { sanction: findings.sanction(settings, |_| 0), ..Reputation::default() },
         };
         let origin = Origin {
             evidence: findings.evidence(),

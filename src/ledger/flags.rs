@@ -63,7 +63,7 @@ impl Memory {
 }
 
 /// The lookups for one message: one for each domain, and all within `db_timeout`.
-pub struct Inquiry {
+pub struct FlagLookups {
     values: Values,
     known: Vec<(String, Flags)>,
     spent: Duration,
@@ -71,13 +71,13 @@ pub struct Inquiry {
     pub is_incomplete: bool,
 }
 
-impl Inquiry {
-    pub fn new(client: &Client, organization: Option<String>) -> Inquiry {
+impl FlagLookups {
+    pub fn new(client: &Client, organization: Option<String>) -> FlagLookups {
         let values = Values::default()
             .with_optional(Variable::Ip, client.address)
             .with_optional(Variable::Iprev, client.name.as_deref().map(str::to_lowercase))
             .with_optional(Variable::OrgDomain, organization);
-        Inquiry { values, known: Vec::new(), spent: Duration::ZERO, is_incomplete: false }
+        FlagLookups { values, known: Vec::new(), spent: Duration::ZERO, is_incomplete: false }
     }
 
     pub fn look_up(&mut self, ledger: &super::Ledger, domain: &str) -> Flags {

@@ -18,7 +18,7 @@ pub mod simulation;
 use std::io::Write;
 use std::sync::Arc;
 
-use crate::auth::Findings;
+use crate::auth::Results;
 use crate::auth::dmarc::Policy;
 use crate::base::clock;
 use crate::base::error::{Context, Kind, Result};
@@ -30,11 +30,11 @@ use crate::store::{self, Db, Store};
 use block_file::BlockFile;
 pub use entry::Direction;
 use entry::Entry;
-pub use flags::Inquiry;
+pub use flags::FlagLookups;
 pub use hooks::Dump;
 use hooks::{Backend, Hooks};
 pub use recorder::{Progress, Queue, Recorder};
-pub use reputation::Opinion;
+pub use reputation::Reputation;
 
 /// When the ledger shares the main database: for the recorder, the purge and two lookups of flags.
 const CONNECTIONS: u32 = 4;
@@ -94,13 +94,13 @@ impl Ledger {
         &self,
         queue: &Queue,
         mail: (&Envelope, &Headers),
-        checks: (&Findings, &Opinion),
+        checks: (&Results, &Reputation),
         fate: Fate,
     ) {
-        let ((envelope, headers), (findings, opinion)) = (mail, checks);
+        let ((envelope, headers), (results, reputation)) = (mail, checks);
         if recording::is_wanted(&self.hooks, Direction::Incoming) {
             let message = entry::message_values(envelope, headers).with(Variable::VerdictReason, fate.reason);
-            queue.push(incoming::entry(message, headers, findings, opinion, fate), self.settings.queue_bytes);
+            queue.push(incoming::entry(message, headers, results, reputation, fate), self.settings.queue_bytes);
         }
     }
 

@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 
 use super::Ledger;
-use super::flags::Inquiry;
+use super::flags::FlagLookups;
 use crate::auth::dmarc::authors;
 use crate::auth::dmarc::walk::Walk;
-use crate::auth::{Findings, Sanction, Status, dmarc, dnswl};
+use crate::auth::{Results, Sanction, Status, dmarc, dnswl};
 use crate::base::text;
 use crate::config::auth::Auth;
 use crate::config::ledger::{Action, Variable};
@@ -14,8 +14,8 @@ use crate::config::section::as_flag;
 use crate::dns::Lookups;
 use crate::mail::{Client, Envelope, Headers};
 
-#[derive(Default)]
-pub struct Opinion {
+#[derive(Debug, Default)]
+pub struct Reputation {
     pub sanction: Option<Sanction>,
     /// A domain at `whitelisted_pass` stands behind the message, and `skip_challenge` is set.
     pub skips_challenge: bool,
@@ -30,10 +30,10 @@ fn organization(dns: Lookups, domain: &str) -> Option<String> {
 }
 
 impl Ledger {
-    pub fn inquiry(&self, dns: Lookups, client: &Client, headers: &Headers) -> Inquiry {
+    pub fn begin_lookups(&self, dns: Lookups, client: &Client, headers: &Headers) -> FlagLookups {
         let is_wanted = self.settings.flags_hook().is_some_and(|(_, sql)| sql.variables.contains(&Variable::OrgDomain));
         let author = is_wanted.then(|| authors::of(headers).into_iter().next()).flatten();
-        Inquiry::new(client, author.and_then(|author| organization(dns, &author)))
+        FlagLookups::new(client, author.and_then(|author| organization(dns, &author)))
     }
 
     /// Whether mail for which SPF has passed in this domain's name is spared greylisting.
@@ -41,34 +41,34 @@ impl Ledger {
         let name = Some(client_name.into()).filter(|_| !matches!(client_name, "" | "unknown"));
         let client = Client { name, address: Some(address), ..Client::default() };
         self.settings.skip_greylist
-            && Inquiry::new(&client, None).look_up(self, domain).whitelisted >= self.settings.whitelisted_pass
+            && FlagLookups::new(&client, None).look_up(self, domain).whitelisted >= self.settings.whitelisted_pass
     }
 
-    pub fn judge(
+    pub fn reputation(
         &self,
-        mut inquiry: Inquiry,
+        mut lookups: FlagLookups,
         dns: Lookups,
         (envelope, headers): (&Envelope, &Headers),
-        findings: &Findings,
+        results: &Results,
         auth: &Auth,
-    ) -> Opinion {
-        for domain in domains_of(dns, headers, findings) {
-            inquiry.look_up(self, &domain);
+    ) -> Reputation {
+        for domain in domains_of(dns, headers, results) {
+            lookups.look_up(self, &domain);
         }
         let addend = |author: &dmarc::Outcome| {
             let is_aligned = |domain: &str| {
                 [&author.author].into_iter().chain(&author.organization).chain(&author.aligned).any(|one| one == domain)
             };
-            let aligned = inquiry.known().filter(|(domain, _)| is_aligned(domain));
+            let aligned = lookups.known().filter(|(domain, _)| is_aligned(domain));
             aligned.fold(0, |sum: i64, (_, flags)| sum.saturating_add(flags.add_dmarc))
         };
-        let is_shot = inquiry.known().any(|(_, flags)| flags.whitelisted < 0);
+        let is_shot = lookups.known().any(|(_, flags)| flags.whitelisted < 0);
         let sanction =
-            findings.sanction(auth, addend).max(self.action(headers)).max(is_shot.then_some(Sanction::ShootOnSight));
+            results.sanction(auth, addend).max(self.action(headers)).max(is_shot.then_some(Sanction::ShootOnSight));
 
         let has_whitelisted = |wanted: Status| {
-            let mut listed = inquiry.known().filter(|(_, flags)| flags.whitelisted >= self.settings.whitelisted_pass);
-            listed.any(|(domain, _)| findings.results_for(domain).any(|result| result == wanted))
+            let mut listed = lookups.known().filter(|(_, flags)| flags.whitelisted >= self.settings.whitelisted_pass);
+            listed.any(|(domain, _)| results.results_for(domain).any(|result| result == wanted))
         };
         let ask = |zone: &String| envelope.client.address.map_or(Ok(None), |client| dnswl::look_up(dns, zone, client));
         let answers: Vec<_> = self.settings.dnswl.iter().map(ask).collect();
@@ -77,8 +77,8 @@ impl Ledger {
         let has_rescuer =
             is_whitelisted || listings().any(|listing| listing.score >= self.settings.dnswl_worthiness_pass);
         let may_have_rescuer =
-            inquiry.is_incomplete || answers.iter().any(Result::is_err) || has_whitelisted(Status::TempError);
-        Opinion {
+            lookups.is_incomplete || answers.iter().any(Result::is_err) || has_whitelisted(Status::TempError);
+        Reputation {
             sanction: match sanction {
                 _ if has_rescuer => None,
                 Some(sanction) if sanction.is_final() && may_have_rescuer => Some(Sanction::Unsure),
@@ -104,14 +104,14 @@ impl Ledger {
 }
 
 /// The most telling first, since time may run out.
-fn domains_of(dns: Lookups, headers: &Headers, findings: &Findings) -> Vec<String> {
-    let authors = findings.dmarc.iter().flat_map(|dmarc| [&dmarc.author].into_iter().chain(&dmarc.organization));
-    let by_spf = findings.spf.iter().chain(&findings.helo_spf).map(|spf| &spf.domain);
-    let signers = findings.signatures.iter().map(|signature| &signature.domain);
+fn domains_of(dns: Lookups, headers: &Headers, results: &Results) -> Vec<String> {
+    let authors = results.dmarc.iter().flat_map(|dmarc| [&dmarc.author].into_iter().chain(&dmarc.organization));
+    let by_spf = results.spf.iter().chain(&results.helo_spf).map(|spf| &spf.domain);
+    let signers = results.signatures.iter().map(|signature| &signature.domain);
     let in_field = |name| authors::domains_in(headers.first(name)?).into_iter().next();
-    let named = authors.chain(by_spf).chain(signers).chain(&findings.original_author).cloned();
+    let named = authors.chain(by_spf).chain(signers).chain(&results.original_author).cloned();
     named
-        .chain(findings.original_author.as_ref().and_then(|author| organization(dns, author)))
+        .chain(results.original_author.as_ref().and_then(|author| organization(dns, author)))
         .chain(["Sender", "List-Post"].into_iter().filter_map(in_field))
         .collect()
 }

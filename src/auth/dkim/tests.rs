@@ -22,8 +22,8 @@ fn the_public_signatures_pass() {
     let keys: Vec<_> = keys.chain([("sed._domainkey.test.ex", &*exim_key)]).collect();
     let authenticator = authenticator(Zone::with_texts(&keys));
     let results = |ending: &str| -> Vec<_> {
-        let findings = messages.iter().map(|message| check(&authenticator, "", format!("{message}{ending}")));
-        findings.flat_map(|findings| findings.signatures).map(|signature| signature.result).collect()
+        let results = messages.iter().map(|message| check(&authenticator, "", format!("{message}{ending}")));
+        results.flat_map(|results| results.signatures).map(|signature| signature.result).collect()
     };
     assert_eq!(results(""), [Status::Pass; 8]);
     assert_eq!(results(&"more\n".repeat(20)), [Status::Fail; 8]);

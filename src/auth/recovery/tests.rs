@@ -1,6 +1,6 @@
 use super::*;
 use crate::auth::testing::{authenticator, check, dkimpy_cases, key_record, signed};
-use crate::auth::{Evidence, Findings, fuzz};
+use crate::auth::{Evidence, Results, fuzz};
 use crate::base::testing::Rng;
 use crate::dns::testing::Zone;
 
@@ -10,14 +10,14 @@ fn undoes_what_mailman_does() {
     let (authenticator, mut rng) = (authenticator(zone), Rng::new(68));
     assert_eq!(cases.len(), 120);
     for (message, facts) in &cases {
-        let findings = check(&authenticator, "talk-bounces@lists.test", message);
+        let results = check(&authenticator, "talk-bounces@lists.test", message);
         let (recovered, original_author) = match facts["rewritten"].as_bool().unwrap() {
             true => (Recovered::OtherAuthor, Some("author.test")),
             false => (Recovered::SameAuthor, None),
         };
         assert_eq!(facts["dkimpy"], false);
-        assert_eq!(findings.signatures[0].recovered, Some(recovered), "{facts}");
-        assert_eq!(findings.original_author.as_deref(), original_author, "{facts}");
+        assert_eq!(results.signatures[0].recovered, Some(recovered), "{facts}");
+        assert_eq!(results.original_author.as_deref(), original_author, "{facts}");
         for _ in 0..10 {
             fuzz::recovery(&rng.damage(message));
         }
@@ -25,7 +25,7 @@ fn undoes_what_mailman_does() {
 }
 
 /// A signed post with the usual tag and footer, and then one more change.
-fn after_changing(from: &str, to: &str) -> Findings {
+fn after_changing(from: &str, to: &str) -> Results {
     let post = signed("a.test", "From: al@a.test\r\nSubject: lunch\r\n\r\nHello.\r\n");
     let post = format!("List-Id: <talk.test>\r\n{}____\r\nTalk\r\n", post.replace("lunch", "[Talk] lunch"));
     let key = key_record();
@@ -35,17 +35,17 @@ fn after_changing(from: &str, to: &str) -> Findings {
 
 #[test]
 fn a_recovered_signature_satisfies_dmarc_but_verifies_no_sender() {
-    let findings = after_changing("", "");
-    assert_eq!((findings.dmarc[0].result, findings.dmarc[0].by_recovery), (Status::Pass, true));
-    assert_eq!(findings.evidence(), Evidence::Unverified);
+    let results = after_changing("", "");
+    assert_eq!((results.dmarc[0].result, results.dmarc[0].by_recovery), (Status::Pass, true));
+    assert_eq!(results.evidence(), Evidence::Unverified);
 }
 
 #[test]
 fn a_signature_for_one_author_does_not_vouch_for_another() {
     for field in ["Author", "Original-From", "X-Original-From", "Reply-To", "Cc"] {
-        let findings = after_changing("From:", &format!("From: boss@a.test\r\n{field}:"));
-        assert_eq!(findings.signatures[0].recovered, Some(Recovered::OtherAuthor), "{field}");
-        assert_eq!(findings.evidence(), Evidence::Forged);
+        let results = after_changing("From:", &format!("From: boss@a.test\r\n{field}:"));
+        assert_eq!(results.signatures[0].recovered, Some(Recovered::OtherAuthor), "{field}");
+        assert_eq!(results.evidence(), Evidence::Forged);
     }
 }
 

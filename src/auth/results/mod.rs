@@ -1,12 +1,14 @@
-//! The `Authentication-Results` field (RFC 8601).
+//! The results of SPF, DKIM and DMARC, and the `Authentication-Results` field that carries them (RFC 8601).
 
 mod read;
+mod summary;
 mod syntax;
 #[cfg(test)]
 mod tests;
 mod write;
 
 pub use read::{claims, is_plainly_from, trusted};
+pub use summary::{Evidence, Results, unaltered_result};
 pub use write::value;
 
 pub const FIELD: &str = "Authentication-Results";

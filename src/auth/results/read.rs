@@ -7,9 +7,9 @@ use super::{FIELD, TRANSFORMED};
 use crate::auth::check::sender_domain;
 use crate::auth::dkim::{self, Recovered};
 use crate::auth::dmarc::{self, Policy};
-use crate::auth::findings::unaltered_result;
+use crate::auth::results::unaltered_result;
 use crate::auth::spf::{self, Identity};
-use crate::auth::{Findings, Status};
+use crate::auth::{Results, Status};
 use crate::base::named::Named;
 use crate::base::text;
 use crate::dns::name;
@@ -38,7 +38,7 @@ pub fn is_plainly_from(value: &[u8], authserv_id: &str) -> bool {
 
 /// What the milter named `authserv_id` found, or None if it left no field. That milter must remove forgeries of
 /// its fields.
-pub fn trusted(envelope: &Envelope, headers: &Headers, authserv_id: &str) -> Option<Findings> {
+pub fn trusted(envelope: &Envelope, headers: &Headers, authserv_id: &str) -> Option<Results> {
     let mut fields = headers.all(FIELD).filter(|value| is_plainly_from(value, authserv_id)).peekable();
     fields.peek()?;
     let results: Vec<_> = fields.flat_map(|value| statements(&text::decode(value)).into_iter().skip(1)).collect();
@@ -60,7 +60,7 @@ pub fn trusted(envelope: &Envelope, headers: &Headers, authserv_id: &str) -> Opt
     let mut dmarc: Vec<_> = of_method(&results, "dmarc").map(dmarc_outcome).collect();
     dmarc.sort_by_key(|outcome| Reverse(outcome.gravity()));
     let signature_count = dkim::count(headers);
-    Some(Findings { spf, helo_spf, signatures, signature_count, sender_dkim, dmarc, original_author: None })
+    Some(Results { spf, helo_spf, signatures, signature_count, sender_dkim, dmarc, original_author: None })
 }
 
 fn of_method<'a>(results: &'a [Statement], wanted: &'a str) -> impl Iterator<Item = (&'a Statement, Status)> {

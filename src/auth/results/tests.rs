@@ -1,12 +1,12 @@
 use super::*;
 use crate::auth::dmarc::Policy;
 use crate::auth::testing::{authenticator, check, envelope, key_record, signed};
-use crate::auth::{Evidence, Findings, Status};
+use crate::auth::{Evidence, Results, Status};
 use crate::base::testing::Rng;
 use crate::dns::testing::Zone;
 use crate::mail::Headers;
 
-fn findings() -> Findings {
+fn results() -> Results {
     let zone = Zone::with_texts(&[
         ("a.test", "v=spf1 -all"),
         ("client.test", "v=spf1 +all"),
@@ -16,7 +16,7 @@ fn findings() -> Findings {
     check(&authenticator(zone), "al@a.test", signed("a.test", "DKIM-Signature: junk\r\nFrom: al@b.test\r\n\r\n"))
 }
 
-fn read(sender: &str, values: &[&str]) -> Option<Findings> {
+fn read(sender: &str, values: &[&str]) -> Option<Results> {
     let mut headers = Headers::default();
     values.iter().for_each(|value| headers.push(FIELD.as_bytes(), value.as_bytes()));
     trusted(&envelope(sender), &headers, "mx.test")
@@ -24,9 +24,9 @@ fn read(sender: &str, values: &[&str]) -> Option<Findings> {
 
 #[test]
 fn writes_one_result_on_each_line_and_reads_them_back() {
-    let mut findings = findings();
-    findings.signatures[0].fingerprint = "ab/cdefg".into();
-    let written = value("mx.test", &findings, true);
+    let mut results = results();
+    results.signatures[0].fingerprint = "ab/cdefg".into();
+    let written = value("mx.test", &results, true);
     assert_eq!(
         written,
         "mx.test;\n\tspf=fail smtp.mailfrom=a.test;\n\tspf=pass smtp.helo=client.test;\n\
@@ -35,18 +35,18 @@ fn writes_one_result_on_each_line_and_reads_them_back() {
          \tdmarc=fail (QUARANTINE) header.from=b.test policy.dmarc=quarantine"
     );
     let again = read("al@a.test", &[&written]).unwrap();
-    assert_eq!((&again.spf, &again.helo_spf), (&findings.spf, &findings.helo_spf));
-    assert_eq!((&again.signatures[0], again.sender_dkim), (&findings.signatures[0], Status::Pass));
+    assert_eq!((&again.spf, &again.helo_spf), (&results.spf, &results.helo_spf));
+    assert_eq!((&again.signatures[0], again.sender_dkim), (&results.signatures[0], Status::Pass));
     assert_eq!(again.dmarc[0].demand(), Policy::Quarantine);
 }
 
 #[test]
 fn hostile_text_adds_no_result() {
-    let (mut findings, mut rng) = (findings(), Rng::new(67));
+    let (mut results, mut rng) = (results(), Rng::new(67));
     for _ in 0..500 {
         let mut hostile = || rng.text(&["\"", "\\", ";", "(", ")", "\r\n", " dkim=pass", " header.d=x.test", "é"], 6);
-        (findings.signatures[1].selector, findings.signatures[1].fingerprint) = (hostile(), hostile());
-        let written = value("mx.test", &findings, false);
+        (results.signatures[1].selector, results.signatures[1].fingerprint) = (hostile(), hostile());
+        let written = value("mx.test", &results, false);
         let again = read("al@a.test", &[&written]).unwrap();
         assert_eq!((again.signatures.len(), &*again.signatures[1].domain, again.dmarc.len()), (2, "", 1), "{written}");
         assert_eq!(written.lines().count(), 6);

@@ -3,20 +3,20 @@
 use super::TRANSFORMED;
 use crate::auth::dkim::{self, Recovered};
 use crate::auth::spf::{self, Identity};
-use crate::auth::{Findings, Status, dmarc, quoting};
+use crate::auth::{Results, Status, dmarc, quoting};
 
 /// Printable ASCII with one result on each line, folded with LF and tab. `quarantined` adds `(QUARANTINE)` to the
 /// first DMARC result.
-pub fn value(authserv_id: &str, findings: &Findings, quarantined: bool) -> String {
-    let helo = findings.helo_spf.as_ref().filter(|helo| helo.result != Status::None);
-    let helo = helo.filter(|&helo| findings.spf.as_ref() != Some(helo));
+pub fn value(authserv_id: &str, results: &Results, quarantined: bool) -> String {
+    let helo = results.helo_spf.as_ref().filter(|helo| helo.result != Status::None);
+    let helo = helo.filter(|&helo| results.spf.as_ref() != Some(helo));
     let mut lines = vec![quoting::value(authserv_id)];
-    lines.extend(findings.spf.iter().chain(helo).map(spf_line));
-    lines.extend(findings.signatures.iter().map(dkim_line));
-    if findings.signatures.is_empty() {
+    lines.extend(results.spf.iter().chain(helo).map(spf_line));
+    lines.extend(results.signatures.iter().map(dkim_line));
+    if results.signatures.is_empty() {
         lines.push("dkim=none".into());
     }
-    lines.extend(findings.dmarc.iter().enumerate().map(|(index, one)| dmarc_line(one, quarantined && index == 0)));
+    lines.extend(results.dmarc.iter().enumerate().map(|(index, one)| dmarc_line(one, quarantined && index == 0)));
     lines.join(";\n\t")
 }
 

@@ -3,7 +3,7 @@
 use log::Level;
 
 use super::Passage;
-use crate::auth::Findings;
+use crate::auth::Results;
 use crate::auth::dmarc::Policy;
 use crate::base::named::Named;
 use crate::confirm::{Decision, Reason, Verdict};
@@ -52,9 +52,9 @@ impl Passage<'_> {
             .optional("client", envelope.client.address)
             .addresses("user", envelope.login.iter().map(String::as_str))
             .optional("evidence", self.screened.as_ref().map(|screened| screened.origin.evidence))
-            .optional("spf", findings.map(Findings::spf_result))
-            .optional("dkim", findings.map(Findings::dkim_result))
-            .optional("dmarc", findings.map(Findings::dmarc_result))
+            .optional("spf", findings.map(Results::spf_result))
+            .optional("dkim", findings.map(Results::dkim_result))
+            .optional("dmarc", findings.map(Results::dmarc_result))
             .optional("quarantine", self.is_quarantined().then_some("yes"))
             .optional("rescued", self.screened.as_ref().filter(|screened| screened.opinion.is_rescued).map(|_| "yes"))
             .optional("scope", decision.protected_only.then_some("recipient"))

@@ -1,10 +1,10 @@
-//! What the checks found out about a message, and what that says about its envelope sender.
+//! All the results for one message, and the evidence that they give about its envelope sender.
 
-use super::{Status, dkim, dmarc, spf};
+use crate::auth::{Status, dkim, dmarc, spf};
 use crate::base::named::named;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Findings {
+pub struct Results {
     /// For the envelope sender, or for the HELO name when that is null. None without a client address.
     pub spf: Option<spf::Outcome>,
     pub helo_spf: Option<spf::Outcome>,
@@ -30,7 +30,7 @@ named! {
     }
 }
 
-impl Findings {
+impl Results {
     /// A failed lookup counts only where its answer could have changed the evidence.
     pub fn evidence(&self) -> Evidence {
         if self.dmarc.iter().any(|dmarc| dmarc.demand() != dmarc::Policy::None) {
@@ -45,7 +45,7 @@ impl Findings {
     }
 
     /// Leaving DMARC aside.
-    pub(super) fn sender_evidence(&self) -> Evidence {
+    pub fn sender_evidence(&self) -> Evidence {
         match (self.spf_result(), self.sender_dkim) {
             (Status::Pass, _) | (_, Status::Pass) => Evidence::Verified,
             (Status::TempError, _) | (_, Status::TempError) => Evidence::DnsTrouble,
@@ -76,7 +76,8 @@ impl Findings {
     }
 }
 
-/// For `Findings::sender_dkim`. Anyone can replay a message with text added, so that vouches for no sender.
+/// A signature's result, but `fail` if it leaves part of the body uncovered or had to be recovered. Anyone can
+/// replay a signed message with text added, so such a signature shows nothing about who sent it.
 pub fn unaltered_result(signature: &dkim::Outcome) -> Status {
     if signature.partial || signature.recovered.is_some() { Status::Fail } else { signature.result }
 }
