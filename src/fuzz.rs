@@ -9,7 +9,7 @@ use crate::config::section::Notes;
 use crate::config::{Settings, cfg};
 use crate::confirm::token;
 use crate::mail::{Address, split_message, words};
-use crate::milter::{self, Answer, Bounds, Filter, Message, Next, Reading, Transport};
+use crate::milter::{self, Answer, Body, Bounds, Filter, Message, Transport};
 use crate::{auth, dns, http, policy};
 
 pub struct Target {
@@ -86,24 +86,11 @@ impl Transport for Replay<'_> {}
 struct HoldAll;
 
 impl Filter for HoldAll {
-    type Reading = HoldAll;
-
-    fn header(&self, message: Message) -> Next<HoldAll> {
+    fn judge(&self, message: Message, body: &mut dyn Body) -> Answer {
         assert!(message.envelope.recipients.len() <= 3);
         subject(message.headers.subject().as_bytes());
         split_message(message.headers.as_bytes());
-        Next::Read(HoldAll)
-    }
-}
-
-impl Reading for HoldAll {
-    fn wants_body(&self) -> bool {
-        true
-    }
-
-    fn body(&mut self, _: &[u8]) {}
-
-    fn end(self) -> Answer {
+        let _ = body.stream(&mut |chunk| !chunk.is_empty());
         Answer::Discard
     }
 }

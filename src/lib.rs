@@ -4,13 +4,23 @@
 //!
 //! | Layer | Folders |
 //! |---|---|
-//! | Entry | `cli` (commands), `daemon` (listeners, threads, signals, wiring), `http` (links, REST) |
+//! | Entry | `cli` (commands), `daemon` (sockets, threads, signals, reload), `http` (links, REST) |
+//! | Judging | `judge/message`, `judge/request` (a policy request), and `judge/services.rs`, which wires the features |
 //! | Features | `confirm` (challenge and response), `greylist`, `outbound` (quotas, sender authorisation), `auth` (SPF, DKIM, DMARC), `ledger` (SQL hooks, reputation, reports), `delivery` (sending the outbox) |
 //! | Outside world | `milter` and `policy` (wire protocols), `store` (all SQL), `mailer` (SMTP), `dns` |
 //! | Base | `logging`, `config`, `mail` (addresses, headers), `base` (errors, text, patterns, system calls) |
 //!
-//! To follow a message, read `milter/session.rs`, `daemon/filter/mod.rs`, `confirm/mod.rs`,
-//! `confirm/decision.rs`, `hold_message` in `sql/`, and `delivery/courier.rs`.
+//! To follow a message, start at `judge` in `judge/message/mod.rs`. Held mail then goes through `hold_message` in
+//! `sql/` and `delivery/courier.rs`.
+//!
+//! Four words stand for what we know about a message, in the code, the log and the manual:
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | results | What SPF, DKIM and DMARC each say |
+//! | evidence | What the results show about the sender: verified, forged, unverified or DNS trouble |
+//! | reputation | What the ledger's flags and DNS whitelists say |
+//! | facts | Those, and everything else that the decision rests on |
 
 mod auth;
 mod base;

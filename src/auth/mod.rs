@@ -22,5 +22,5 @@ mod tests;
 
 pub use check::{Authenticator, Check};
 pub use results::{Evidence, Results};
-pub use sanction::{Origin, Sanction};
+pub use sanction::Sanction;
 pub use status::Status;

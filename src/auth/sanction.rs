@@ -29,15 +29,6 @@ impl Sanction {
     }
 }
 
-/// All that the challenge process needs to know of the checks.
-#[derive(Clone, Copy, Debug)]
-pub struct Origin {
-    pub evidence: Evidence,
-    pub sanction: Option<Sanction>,
-    /// A whitelisted domain stands behind the message, and the operator lets such mail in.
-    pub skips_challenge: bool,
-}
-
 impl Results {
     /// `addend` is what a From domain's flags add to `honor_dmarc`.
     pub fn sanction(&self, settings: &Auth, addend: impl Fn(&dmarc::Outcome) -> i64) -> Option<Sanction> {

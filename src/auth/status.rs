@@ -3,7 +3,9 @@
 use crate::base::named::named;
 
 named! {
+    #[derive(Default)]
     pub enum Status {
+        #[default]
         None = "none",
         Pass = "pass",
         Fail = "fail",

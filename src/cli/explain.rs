@@ -10,10 +10,10 @@ use crate::auth::{Results, Status};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
-use crate::confirm::{Assessment, Post, Reason, Verdict};
-use crate::daemon::Screening;
 use crate::judge::Services;
+use crate::judge::message::{self, Arrival, Conclusive, Judgement, Purpose, Verdict};
 use crate::mail::{Address, Client, Envelope, split_message};
+use crate::milter::Message;
 use crate::store::Record;
 use crate::store::recipients::Action;
 
@@ -47,28 +47,21 @@ fn run(call: &Call) -> Result<()> {
         ..Envelope::default()
     };
     let message = message_file::read(call)?.unwrap_or_default();
-    let (headers, body) = split_message(&message);
+    let (headers, mut body) = split_message(&message);
+    let mut arrival = Arrival::new(Message { envelope, headers, excess: None, can_remove_recipients: true }, &mut body);
 
     let services = call.services()?;
-    let mut assessment =
-        services.confirm.assess(Post { envelope: &envelope, headers: &headers, can_remove_recipients: true })?;
-    let screened = address.and_then(|_| Screening::begin(&services, &envelope, &headers)).and_then(|mut screening| {
-        screening.feed(body);
-        screening.finish(&services, (&envelope, &headers), Some(body))
-    });
-    if let Some(screened) = &screened {
-        assessment.weigh(screened.origin, &services.settings);
+    let Judgement { facts, outcome } = message::judge(&services, &mut arrival, Purpose::Explain);
+    if let Some(Conclusive::Trouble(error)) = facts.conclusive {
+        return Err(error);
     }
-    if services.refuses_user(&envelope)? {
-        assessment = Assessment::of(Verdict::Reject, Reason::UserBlocked);
-    }
+    let (envelope, decision) = (&arrival.envelope, outcome.decision);
     let not_checked = match address {
         _ if services.settings.auth.is_none() => "not checked: the configuration has no auth section",
         Some(_) => "not checked: the client is logged in or trusted",
         None => "not checked: give --client",
     };
     let is_of_interest = address.is_some() || services.settings.auth.is_some();
-    let decision = assessment.decision;
     let sender = operations::describe_sender(
         &mut call.db()?,
         &Subject::Address(envelope.sender.clone()),
@@ -76,17 +69,17 @@ fn run(call: &Call) -> Result<()> {
     )?;
     let recipients: Vec<_> =
         envelope.recipients.iter().map(|to| describe_recipient(&services, to)).collect::<Result<_>>()?;
-    let policy = super::policy::explain(&services, &envelope);
+    let policy = super::policy::explain(&services, envelope);
     let explanation = json!({
         "verdict": decision.verdict.name(),
         "reason": decision.reason.name(),
         "reply": matches!(decision.verdict, Verdict::Reject | Verdict::Defer).then(|| decision.reason.reply()),
         "scope": decision.protected_only.then_some("protected recipients only"),
-        "automatic": assessment.automatic_sign,
-        "evidence": screened.as_ref().map(|screened| screened.origin.evidence.name()),
-        "sanction": screened.as_ref().and_then(|screened| screened.origin.sanction).map(Named::name),
-        "origin": (screened.is_none() && is_of_interest).then_some(not_checked),
-        "checks": screened.as_ref().zip(address).map(|(screened, client)| describe_checks(&screened.findings, client)),
+        "automatic": facts.automatic,
+        "evidence": facts.evidence().map(Named::name),
+        "sanction": facts.sanction().map(Named::name),
+        "origin": (facts.checks.is_none() && is_of_interest).then_some(not_checked),
+        "checks": facts.checks.as_ref().zip(address).map(|(checks, client)| describe_checks(&checks.results, client)),
         "dry_run": services.settings.dry_run.then_some("the daemon would log this verdict and accept the message"),
         "policy": policy,
         "sender": sender,
@@ -114,22 +107,22 @@ fn run(call: &Call) -> Result<()> {
     super::policy::print_explanation(&policy)
 }
 
-fn describe_checks(findings: &Results, client: IpAddr) -> Vec<Record> {
+fn describe_checks(results: &Results, client: IpAddr) -> Vec<Record> {
     let record = |method, domain: &str, result: Status, detail: String| {
         let domain = if domain.is_empty() { "-" } else { domain };
         json!({"method": method, "domain": domain, "result": result.name(), "detail": detail})
     };
-    let helo = findings.helo_spf.iter().filter(|&helo| !helo.domain.is_empty() && Some(helo) != findings.spf.as_ref());
-    let spf = findings.spf.iter().map(|spf| ("spf", spf)).chain(helo.map(|helo| ("spf_helo", helo)));
+    let helo = results.helo_spf.iter().filter(|&helo| !helo.domain.is_empty() && Some(helo) != results.spf.as_ref());
+    let spf = results.spf.iter().map(|spf| ("spf", spf)).chain(helo.map(|helo| ("spf_helo", helo)));
     let spf = spf.map(|(method, spf)| record(method, &spf.domain, spf.result, spf.explanation(client)));
-    let dkim = findings.signatures.iter().map(|signature| {
+    let dkim = results.signatures.iter().map(|signature| {
         let recovered = signature.recovered.map(|_| "with a mailing list's changes undone");
         let remark = signature.problem.or(recovered).or(signature.partial.then_some("for part of the body"));
         let detail =
             format!("selector {}{}", signature.selector, remark.map(|text| format!(", {text}")).unwrap_or_default());
         record("dkim", &signature.domain, signature.result, detail)
     });
-    let dmarc = findings.dmarc.iter().map(|dmarc| {
+    let dmarc = results.dmarc.iter().map(|dmarc| {
         let detail = match (&dmarc.published, dmarc.policy) {
             (Some(published), Some(policy)) => format!("{} asks for {policy}", published.domain),
             _ if dmarc.author.is_empty() => "the From field has no domain, or too many".into(),

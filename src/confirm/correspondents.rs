@@ -1,16 +1,16 @@
 //! People whom our logged-in users write to are accepted, so that their replies draw no challenge.
 
-use super::{Confirm, Post, automatic};
+use super::{Confirm, automatic};
 use crate::base::error::Result;
 use crate::logging::{Line, counters};
-use crate::mail::Address;
+use crate::mail::{Address, Envelope, Headers};
 use crate::store::senders::{self, State};
 
 const SOURCE: &str = "correspondent";
 
 impl Confirm {
     /// For a message that is being accepted. Failure here costs someone a challenge, and must not cost the message.
-    pub fn accept_correspondents(&self, Post { envelope, headers, .. }: Post) {
+    pub fn accept_correspondents(&self, envelope: &Envelope, headers: &Headers) {
         if !self.settings.policy.confirm_correspondents
             || envelope.login.is_none()
             || automatic::sign(&envelope.sender, headers, &self.settings.challenge).is_some()
@@ -30,7 +30,8 @@ impl Confirm {
         }
     }
 
-    /// Says whether that was news. A protected address is left out: forgers like to send as the list they write to.
+    /// Says whether the address was newly accepted. A protected one never is, because forgers like to send as the
+    /// list that they write to.
     fn accept_correspondent(&self, address: &Address) -> Result<bool> {
         let identity = address.identity();
         if !address.is_usable()

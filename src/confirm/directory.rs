@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use super::decision::Standing;
 use super::recipients::Rules;
-use super::standing::{SenderPatterns, settled_row};
+use super::standing::{SenderPatterns, Standing, settled_row};
 use crate::base::error::Result;
 use crate::base::sync::{Mutex, RwLock};
 use crate::mail::Address;

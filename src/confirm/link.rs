@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::decision::{self, Facts, Reason, Response, Standing};
-use super::{Directory, response};
+use super::{Directory, Effect, response};
 use crate::base::error::Result;
 use crate::base::key::{HASH_LENGTH, Key};
 use crate::base::named::named;
@@ -21,7 +20,8 @@ pub fn url(base_url: &str, key: &Key, reference: &str) -> String {
     format!("{base_url}/{}{reference}", key.hash(&hashed_text(reference)))
 }
 
-/// No subject's hash is of such a text, so an out-of-office reply that quotes the subject gives no link away.
+/// This differs from the text behind a subject's token, so that an absence notice that quotes the subject does not
+/// give the link away.
 fn hashed_text(reference: &str) -> String {
     format!("link\n{reference}")
 }
@@ -105,7 +105,12 @@ impl Links {
         let (patterns, waiting) =
             (self.directory.patterns(), || Filter::held_from(identity, HoldReason::AWAITING_SENDER));
         let standing = patterns.standing(identity, &senders::rows(db, identity)?);
-        let mut visit = Visit::of(outcome_of_reply(standing, &self.settings));
+        let mut visit = Visit::of(match standing.effect_of_response() {
+            Effect::Confirms => Outcome::Pending,
+            Effect::Repeated => Outcome::Used,
+            Effect::Expired => Outcome::Expired,
+            Effect::Rejected | Effect::Blocked => Outcome::Blocked,
+        });
         match (visit.outcome, wish) {
             (Outcome::Pending, Wish::Confirm) => {
                 (visit.outcome, visit.changed) = (Outcome::Confirmed, response::confirm(db, identity, &patterns)?);
@@ -136,25 +141,6 @@ impl Links {
             _ => {}
         }
         Ok(visit)
-    }
-}
-
-/// Asks what a valid reply would come to, so that a link can never confirm someone whom a reply could not.
-fn outcome_of_reply(sender: Standing, settings: &Settings) -> Outcome {
-    let facts = Facts {
-        response: Response::Valid(sender),
-        any_protected: true,
-        can_split: false,
-        sender,
-        automatic: false,
-        addresses_usable: true,
-        origin: None,
-    };
-    match decision::decide(&facts, settings).reason {
-        Reason::Confirmed => Outcome::Pending,
-        Reason::ResponseRepeated => Outcome::Used,
-        Reason::ResponseExpired => Outcome::Expired,
-        _ => Outcome::Blocked,
     }
 }
 

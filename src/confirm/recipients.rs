@@ -82,6 +82,13 @@ impl Recipients {
         Ok(challenge)
     }
 
+    /// The places of those that are protected.
+    pub fn protected_among(&self, recipients: &[Address]) -> Result<Vec<usize>> {
+        let place_if_protected =
+            |(place, recipient)| self.is_protected(recipient).map(|is| is.then_some(place)).transpose();
+        recipients.iter().enumerate().filter_map(place_if_protected).collect()
+    }
+
     pub fn is_protected(&self, address: &Address) -> Result<bool> {
         Ok(self.rule(address)?.is_some_and(|entry| entry.action == Action::Challenge))
     }

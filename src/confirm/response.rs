@@ -1,15 +1,51 @@
 //! Finding out whose challenge a token answers, and confirming them.
 
 use super::token::{self, Token};
+use super::{Confirm, Standing};
 use crate::base::error::Result;
 use crate::base::key::Key;
-use crate::mail::Address;
+use crate::mail::{Address, Envelope, Headers};
 use crate::store::Db;
 use crate::store::senders::{self, State};
 use crate::store::stash::{self, Filter, HoldReason};
 
+/// Whether a message answers one of our challenges.
+#[derive(Debug, Default)]
+pub enum Response {
+    #[default]
+    None,
+    /// Its subject has the shape of a token, but we did not make it.
+    Wrong,
+    /// With the sender who was challenged, who may not be the one who replies.
+    Valid { sender: Address, standing: Standing },
+}
+
+impl Response {
+    pub fn challenged(&self) -> Option<&Address> {
+        if let Response::Valid { sender, .. } = self { Some(sender) } else { None }
+    }
+}
+
+impl Confirm {
+    pub fn response(&self, envelope: &Envelope, headers: &Headers) -> Result<Response> {
+        let tokens = token::find(&headers.subject());
+        for token in &tokens {
+            let mut db = self.store.connect()?;
+            if let Some(sender) = challenged_sender(&mut db, &self.key, token, &envelope.sender)? {
+                return Ok(Response::Valid { standing: self.directory.look_up(&sender.identity(), &mut db)?, sender });
+            }
+        }
+        Ok(if tokens.iter().all(|token| token.is_doubtful) { Response::None } else { Response::Wrong })
+    }
+
+    /// Accepts a challenged sender and queues their mail, in one transaction. Returns how many messages.
+    pub fn confirm(&self, sender: &Address) -> Result<i64> {
+        confirm(&mut self.store.connect()?, &sender.identity(), &self.directory.patterns())
+    }
+}
+
 /// The sender for whom the token was made; None when it is wrong.
-pub fn challenged_sender(db: &mut Db, key: &Key, token: &Token, replier: &Address) -> Result<Option<Address>> {
+fn challenged_sender(db: &mut Db, key: &Key, token: &Token, replier: &Address) -> Result<Option<Address>> {
     let fits = |sender: &str, recipient: &str, reference: &str| {
         key.verify(&token::hashed_text(sender, recipient, reference), &token.hash)
     };

@@ -1,10 +1,41 @@
 //! Which of the rows and patterns about a sender decides their state.
 
-use super::decision::Standing;
 use crate::base::error::Result;
 use crate::base::pattern::PatternSet;
 use crate::store::Db;
 use crate::store::senders::{self, Entry, State, Table};
+
+/// What the rules say of one sender.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub state: State,
+    /// Always false for a settled sender, since their state comes first.
+    pub never_allow: bool,
+}
+
+/// What a valid response to a challenge does, whether it comes by mail or by link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effect {
+    Confirms,
+    Repeated,
+    Rejected,
+    Blocked,
+    Expired,
+}
+
+impl Standing {
+    /// `self` is the standing of the sender who was challenged.
+    pub fn effect_of_response(self) -> Effect {
+        match self.state {
+            State::Accept => Effect::Repeated,
+            State::Reject => Effect::Rejected,
+            State::Discard => Effect::Blocked,
+            _ if self.never_allow => Effect::Blocked,
+            State::Confirm => Effect::Confirms,
+            State::Expired | State::Unknown => Effect::Expired,
+        }
+    }
+}
 
 #[derive(Default)]
 pub struct SenderPatterns(PatternSet<Entry>);

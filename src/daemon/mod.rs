@@ -2,14 +2,12 @@
 
 mod bookkeeping;
 mod chores;
-mod filter;
 mod http;
 mod listener;
+mod milter;
 mod policy;
-mod screening;
 mod setup;
 pub mod spawn;
-mod spool;
 mod systemd;
 mod watcher;
 
@@ -29,7 +27,6 @@ use crate::judge::{Services, Shared};
 use crate::logging;
 use crate::store::{MAIL_PATIENCE, Store};
 use listener::{Listener, Service};
-pub use screening::Screening;
 pub use setup::Setup;
 use watcher::Watcher;
 
@@ -87,7 +84,7 @@ impl Daemon {
 }
 
 fn services_of(settings: &Settings) -> Vec<Service> {
-    let milter = settings.runs_milter().then(|| filter::service(&settings.milter));
+    let milter = settings.runs_milter().then(|| milter::service(&settings.milter));
     milter.into_iter().chain(policy::services(settings)).chain(http::services(settings)).collect()
 }
 

@@ -1,5 +1,6 @@
 //! Where the features meet: they give the facts about a message or a policy request, and the verdict is made here.
 
+pub mod message;
 pub mod request;
 mod services;
 

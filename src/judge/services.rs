@@ -14,7 +14,6 @@ use crate::dns::{self, Lookups, Resolver};
 use crate::greylist::Greylist;
 use crate::ledger::blocking::BlockedUsers;
 use crate::ledger::{self, Ledger};
-use crate::mail::Envelope;
 use crate::store::changes::{self, Changes, Mark};
 use crate::store::{Db, MAIL_PATIENCE, Store, schema};
 
@@ -90,12 +89,6 @@ impl Services {
     /// The lookups of one message or request, whose time starts now.
     pub fn lookups(&self) -> Lookups<'_> {
         Lookups { resolver: &*self.resolver, deadline: Instant::now() + self.settings.dns.timeout }
-    }
-
-    /// Whether the message is from a blocked user, and is to be refused for that.
-    pub fn refuses_user(&self, envelope: &Envelope) -> Result<bool> {
-        let Some((ledger, login)) = self.ledger.as_ref().zip(envelope.login.as_ref()) else { return Ok(false) };
-        ledger.refuses(&self.shared.blocked_users, login, &envelope.recipients)
     }
 
     /// Follows what has changed since `last`. On first contact it checks the schema.

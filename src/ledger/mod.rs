@@ -30,7 +30,6 @@ use crate::store::{self, Db, Store};
 use block_file::BlockFile;
 pub use entry::Direction;
 use entry::Entry;
-pub use flags::FlagLookups;
 pub use hooks::Dump;
 use hooks::{Backend, Hooks};
 pub use recorder::{Progress, Queue, Recorder};

@@ -1,5 +1,6 @@
 //! The milter protocol, versions 2 to 6. It gathers a message and asks a `Filter` about it.
 
+mod body;
 mod negotiation;
 mod packet;
 mod session;
@@ -49,25 +50,28 @@ pub enum Edit {
     Quarantine(&'static str),
 }
 
-/// What a filter wants once it has seen the header.
-pub enum Next<T> {
-    Answer(Answer),
-    Read(T),
-}
-
 pub trait Filter {
-    type Reading: Reading;
-
-    fn header(&self, message: Message) -> Next<Self::Reading>;
+    /// Called at the end of the header. An answer that needs no body spares the MTA sending it.
+    fn judge(&self, message: Message, body: &mut dyn Body) -> Answer;
 }
 
-/// A message whose filter has not answered yet. It is dropped if the MTA gives the message up.
-pub trait Reading {
-    fn wants_body(&self) -> bool;
+/// The part of a message that has not arrived yet.
+pub trait Body {
+    /// Gives `take` one chunk after another, for as long as it returns true, and then waits for the end of the
+    /// message. Call it once at most. When it fails, nobody is waiting for the filter's answer any more.
+    fn stream(&mut self, take: &mut dyn FnMut(&[u8]) -> bool) -> Result<(), Abandoned>;
+}
 
-    fn body(&mut self, chunk: &[u8]);
+/// The MTA has given the message up.
+#[derive(Debug)]
+pub struct Abandoned;
 
-    fn end(self) -> Answer;
+/// A body that is in memory already.
+impl Body for &[u8] {
+    fn stream(&mut self, take: &mut dyn FnMut(&[u8]) -> bool) -> Result<(), Abandoned> {
+        take(self);
+        Ok(())
+    }
 }
 
 pub trait Transport: Read + Write {

@@ -17,12 +17,14 @@ pub struct Packets<T> {
     buffer: Vec<u8>,
     start: usize,
     end: usize,
+    /// Where the packet that `next` last gave begins.
+    last: usize,
     owes_acknowledgement: bool,
 }
 
 impl<T: Transport> Packets<T> {
     pub fn new(transport: T) -> Self {
-        Packets { transport, buffer: vec![0; USUAL_BUFFER], start: 0, end: 0, owes_acknowledgement: false }
+        Packets { transport, buffer: vec![0; USUAL_BUFFER], start: 0, end: 0, last: 0, owes_acknowledgement: false }
     }
 
     /// The next command and its payload; none when the peer has closed between packets.
@@ -39,8 +41,13 @@ impl<T: Transport> Packets<T> {
             return Err(cut_short());
         }
         let packet = &self.buffer[self.start + 4..][..length];
-        self.start += 4 + length;
+        (self.last, self.start) = (self.start, self.start + 4 + length);
         Ok(Some((packet[0], &packet[1..])))
+    }
+
+    /// Makes `next` give the packet that it has just given once more.
+    pub fn put_back(&mut self) {
+        self.start = self.last;
     }
 
     /// The buffer grows with the bytes that arrive, never with the length that a packet claims.

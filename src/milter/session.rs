@@ -3,9 +3,10 @@
 use std::io;
 use std::mem::take;
 
+use super::body::{Incoming, Progress};
 use super::negotiation::{self, Agreement};
 use super::packet::{self, Packets, Payload, malformed};
-use super::{Answer, Edit, Excess, Filter, Message, Next, Reading, Transport};
+use super::{Answer, Edit, Excess, Filter, Message, Transport};
 use crate::base::budget::Claim;
 use crate::base::text;
 use crate::mail::{Address, Client, Envelope, Headers};
@@ -18,12 +19,11 @@ pub struct Bounds {
     pub buffered_bytes: usize,
 }
 
-enum Stage<R> {
+enum Stage {
     Idle,
     Gathering(Box<(Message, Claim)>),
-    Reading(R, Claim),
-    /// The answer has edits, and those are legal only at the end of the message.
-    Waiting(Answer),
+    /// The answer is not sent yet. One with edits has to wait for the end of the message.
+    Answered(Answer),
 }
 
 struct Session<'a, F: Filter> {
@@ -36,7 +36,7 @@ struct Session<'a, F: Filter> {
     queue_id: String,
     login: Option<String>,
     resolved_recipient: Option<Address>,
-    stage: Stage<F::Reading>,
+    stage: Stage,
     out: Vec<u8>,
 }
 
@@ -60,6 +60,10 @@ pub fn serve<F: Filter>(transport: impl Transport, filter: &F, bounds: Bounds) -
         match packets.next()? {
             None | Some((b'Q', _)) => return Ok(()),
             Some((b'K', _)) => session = Session::new(filter, bounds, agreement),
+            Some((b'N' | b'B' | b'E', _)) if matches!(session.stage, Stage::Gathering(_)) => {
+                packets.put_back();
+                session.judge(&mut packets)?;
+            }
             Some((command, payload)) => session.handle(command, Payload(payload))?,
         }
     }
@@ -88,7 +92,7 @@ impl<'a, F: Filter> Session<'a, F> {
                 (self.stage, self.queue_id, self.login) = (Stage::Idle, String::new(), None);
                 return Ok(());
             }
-            b'N' | b'B' | b'E' => return self.content(command, payload.0),
+            b'N' | b'B' | b'E' => return self.content(command),
             b'C' => self.client = client(payload)?,
             b'H' => self.client.helo = name(payload.string()?),
             b'M' => self.begin(payload.string()?, payload.0),
@@ -121,7 +125,7 @@ impl<'a, F: Filter> Session<'a, F> {
         Ok(())
     }
 
-    /// Sendmail sends no abort between messages, so this forgets the one before.
+    /// Starts a message, and forgets the one before: Sendmail sends no abort between messages.
     fn begin(&mut self, sender: &[u8], parameters: &[u8]) {
         let envelope = Envelope {
             client: self.client.clone(),
@@ -138,7 +142,8 @@ impl<'a, F: Filter> Session<'a, F> {
         self.stage = Stage::Gathering(Box::new((message, Claim::new(self.bounds.buffered_bytes))));
     }
 
-    /// The message, if it has room for `bytes` more and `exceeds` finds nothing.
+    /// The message being gathered, to add `bytes` to. None once it is over a limit, whether of memory or the one
+    /// that `exceeds` tests.
     fn room(&mut self, bytes: usize, exceeds: impl Fn(&Message) -> Option<Excess>) -> io::Result<Option<&mut Message>> {
         let Stage::Gathering(gathered) = &mut self.stage else { return Err(malformed("a packet is out of order")) };
         let (message, claim) = &mut **gathered;
@@ -169,31 +174,33 @@ impl<'a, F: Filter> Session<'a, F> {
         Ok(())
     }
 
-    /// The end of the header, a chunk of the body, or the end of the message.
-    fn content(&mut self, command: u8, chunk: &[u8]) -> io::Result<()> {
-        let mut stage = match std::mem::replace(&mut self.stage, Stage::Idle) {
-            Stage::Gathering(gathered) => match self.filter.header(gathered.0) {
-                Next::Answer(answer) => Stage::Waiting(answer),
-                Next::Read(reading) => Stage::Reading(reading, gathered.1),
-            },
-            stage => stage,
-        };
-        if let Stage::Reading(reading, _) = &mut stage
-            && command != b'N'
-            && reading.wants_body()
-        {
-            reading.body(chunk);
+    /// Runs the filter, once the header is complete. The packet that showed that is still to be read.
+    fn judge(&mut self, packets: &mut Packets<impl Transport>) -> io::Result<()> {
+        let Stage::Gathering(gathered) = std::mem::replace(&mut self.stage, Stage::Idle) else { return Ok(()) };
+        let (message, _claim) = *gathered;
+        let mut body =
+            Incoming { packets, may_skip: self.agreement.uses(negotiation::SKIP), progress: Progress::Unread };
+        let answer = self.filter.judge(message, &mut body);
+        match body.progress {
+            Progress::Unread => self.stage = Stage::Answered(answer),
+            Progress::Complete => self.answer(answer),
+            Progress::Abandoned => {}
+            Progress::Broken(error) => return Err(error),
         }
-        match stage {
-            Stage::Idle => return Err(malformed("a packet is out of order")),
-            Stage::Reading(reading, _claim) if command == b'E' => self.answer(reading.end()),
-            Stage::Waiting(answer) if command == b'E' || !has_edits(&answer) => self.answer(answer),
-            _ => {
-                let wants_body = matches!(&stage, Stage::Reading(reading, _) if reading.wants_body());
-                let skip = command == b'B' && !wants_body && self.agreement.uses(negotiation::SKIP);
-                packet::put(&mut self.out, if skip { b's' } else { b'c' }, &[]);
-                self.stage = stage;
-            }
+        Ok(())
+    }
+
+    /// The end of the header, a chunk or the end of a message whose body the filter did not read.
+    fn content(&mut self, command: u8) -> io::Result<()> {
+        let Stage::Answered(answer) = std::mem::replace(&mut self.stage, Stage::Idle) else {
+            return Err(malformed("a packet is out of order"));
+        };
+        if command == b'E' || !has_edits(&answer) {
+            self.answer(answer);
+        } else {
+            let skip = command == b'B' && self.agreement.uses(negotiation::SKIP);
+            packet::put(&mut self.out, if skip { b's' } else { b'c' }, &[]);
+            self.stage = Stage::Answered(answer);
         }
         Ok(())
     }

@@ -30,33 +30,23 @@ impl Transport for Script<'_> {}
 
 /// Does as the sender's name says, and notes each message that it reads to the end.
 struct Recorder<'a>(&'a Mutex<Vec<String>>);
-struct Copy<'a>(&'a Mutex<Vec<String>>, Vec<u8>);
 
-impl<'a> Filter for Recorder<'a> {
-    type Reading = Copy<'a>;
-
-    fn header(&self, message: Message) -> Next<Copy<'a>> {
+impl Filter for Recorder<'_> {
+    fn judge(&self, message: Message, body: &mut dyn Body) -> Answer {
         match message.envelope.sender.as_str() {
-            "accept" => Next::Answer(Answer::Accept(Vec::new())),
-            "refuse" => Next::Answer(Answer::Refuse("550 5.7.1 100%".into())),
-            "edit" => Next::Answer(Answer::Accept(vec![Edit::RemoveRecipient(b"<A>".into())])),
-            _ => Next::Read(Copy(self.0, [message.envelope.queue_id.as_bytes(), message.headers.as_bytes()].concat())),
+            "accept" => Answer::Accept(Vec::new()),
+            "refuse" => Answer::Refuse("550 5.7.1 100%".into()),
+            "edit" => Answer::Accept(vec![Edit::RemoveRecipient(b"<A>".into())]),
+            _ => {
+                let mut copy = [message.envelope.queue_id.as_bytes(), message.headers.as_bytes()].concat();
+                let read = body.stream(&mut |chunk| {
+                    copy.extend(chunk);
+                    true
+                });
+                self.0.lock().extend(read.ok().map(|()| String::from_utf8_lossy(&copy).into()));
+                Answer::Discard
+            }
         }
-    }
-}
-
-impl Reading for Copy<'_> {
-    fn wants_body(&self) -> bool {
-        true
-    }
-
-    fn body(&mut self, chunk: &[u8]) {
-        self.1.extend(chunk);
-    }
-
-    fn end(self) -> Answer {
-        self.0.lock().push(String::from_utf8_lossy(&self.1).into());
-        Answer::Discard
     }
 }
 

@@ -53,7 +53,7 @@ pub struct Store {
 #[derive(Default)]
 struct Convoys {
     look_ups: Convoy<String, Vec<senders::Entry>>,
-    holds: Convoy<stash::Holding, stash::Outcome, 3>,
+    holds: Convoy<stash::Holding, stash::Stored, 3>,
     charges: Convoy<quota::Charge, quota::Receipt, 4>,
 }
 

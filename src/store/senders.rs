@@ -12,7 +12,9 @@ pub const OPERATOR: &str = "(operator)";
 
 named! {
     /// Between rows of equal rank, the later state wins.
+    #[derive(Default)]
     pub enum State {
+        #[default]
         Unknown = "unknown",
         Expired = "expired",
         Confirm = "confirm",

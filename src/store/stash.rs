@@ -45,22 +45,22 @@ named! {
 }
 
 #[derive(Clone, Copy)]
-pub enum Outcome {
+pub enum Stored {
     Held {
         challenged: bool,
         sender_was: State,
     },
     TooManyHeld,
-    /// The database knows more about the sender than the decision did.
-    DecideAgain,
+    /// Nothing was held: the sender is settled or in `never_allow`, and the caller did not know.
+    SenderHasRule,
 }
 
-impl Outcome {
-    fn parse(answer: &str) -> Option<Outcome> {
+impl Stored {
+    fn parse(answer: &str) -> Option<Stored> {
         match answer.split_once(' ').unwrap_or((answer, "")) {
-            ("full", _) => Some(Outcome::TooManyHeld),
-            ("settled", _) => Some(Outcome::DecideAgain),
-            (done, was) => Some(Outcome::Held { challenged: done == "challenged", sender_was: State::from_name(was)? }),
+            ("full", _) => Some(Stored::TooManyHeld),
+            ("settled", _) => Some(Stored::SenderHasRule),
+            (done, was) => Some(Stored::Held { challenged: done == "challenged", sender_was: State::from_name(was)? }),
         }
     }
 }
@@ -94,7 +94,7 @@ pub(super) struct Holding {
     arguments: Vec<Argument>,
 }
 
-fn hold_all(db: &mut Db, holdings: &[Holding]) -> Result<Vec<Outcome>> {
+fn hold_all(db: &mut Db, holdings: &[Holding]) -> Result<Vec<Stored>> {
     // Every statement takes its senders' locks in the same order.
     let mut order: Vec<_> = (0..holdings.len()).collect();
     order.sort_by_key(|&place| &holdings[place].identity);
@@ -105,18 +105,13 @@ fn hold_all(db: &mut Db, holdings: &[Holding]) -> Result<Vec<Outcome>> {
         arguments.extend_from_slice(&holdings[place].arguments);
     }
     let row = db.row(&format!("SELECT {}", calls.join(",")), arguments)?;
-    let outcome = |place| Outcome::parse(row.get(order.iter().position(|&other| other == place)?));
+    let outcome = |place| Stored::parse(row.get(order.iter().position(|&other| other == place)?));
     let outcomes = (0..holdings.len()).map(outcome).collect::<Option<_>>();
     outcomes.ok_or_else(|| Kind::Refused.error("database: hold_message gave an unknown answer"))
 }
 
 /// When this returns, what it did has committed.
-pub fn hold(
-    store: &Store,
-    message: &NewMessage,
-    challenge: Option<&NewChallenge>,
-    most_held: usize,
-) -> Result<Outcome> {
+pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge>, most_held: usize) -> Result<Stored> {
     let NewMessage { sender, recipients, content, smtputf8, trace, queue_id, subject, reason, unseen } = message;
     let identity = sender.identity().into_owned();
     let arguments = args![
@@ -148,7 +143,7 @@ pub fn hold(
     }
 }
 
-fn hold_in_pieces(db: &mut Db, holding: Holding, content: &[u8]) -> Result<Outcome> {
+fn hold_in_pieces(db: &mut Db, holding: Holding, content: &[u8]) -> Result<Stored> {
     db.transaction(|db| {
         for piece in content.chunks(PIECE) {
             db.execute("INSERT INTO stash_pieces (bytes) VALUES ($1)", args![piece])?;

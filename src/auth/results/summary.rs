@@ -3,7 +3,7 @@
 use crate::auth::{Status, dkim, dmarc, spf};
 use crate::base::named::named;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Results {
     /// For the envelope sender, or for the HELO name when that is null. None without a client address.
     pub spf: Option<spf::Outcome>,

@@ -1,9 +1,9 @@
 //! A message in memory, within the limits.
 
+use super::reason::Reason;
 use crate::auth::results;
 use crate::base::budget::Claim;
 use crate::config::Limits;
-use crate::confirm::Reason;
 use crate::mail::Headers;
 
 pub struct Spool {
@@ -46,6 +46,11 @@ impl Spool {
         });
     }
 
+    /// When buffers are full the rest is still counted, since a message that is too large anyway gets 552, not 452.
+    pub fn wants_more(&self) -> bool {
+        self.size <= self.largest
+    }
+
     /// The whole message, or why it was not kept.
     pub fn content(&self) -> Result<&[u8], Reason> {
         let why_not = if self.size > self.largest { Reason::MessageTooLarge } else { Reason::BuffersFull };
@@ -57,7 +62,7 @@ impl Spool {
     }
 }
 
-/// Grows by an eighth, not by doubling, and takes no memory to spare as an answer.
+/// Makes room for `more`, or says that the system has none. Doubling would waste too much on a large message.
 fn reserve(content: &mut Vec<u8>, more: usize) -> bool {
     content.capacity() - content.len() >= more || content.try_reserve_exact(more.max(content.len() / 8)).is_ok()
 }

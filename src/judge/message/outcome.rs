@@ -1,0 +1,99 @@
+//! Carrying a decision out: holding the message, confirming a sender, accepting a user's correspondents.
+
+use super::decision::{Decision, Verdict, decide};
+use super::reason::Reason;
+use super::spool::Spool;
+use super::{Arrival, Facts, stranger};
+use crate::auth::results;
+use crate::base::error::{Error, Kind, Result};
+use crate::confirm::Hold;
+use crate::judge::Services;
+use crate::store::stash::Stored;
+
+/// What was done.
+pub struct Outcome {
+    /// The one that was carried out. A message that could not be stored has a refusal here.
+    pub decision: Decision,
+    /// Set when the message was held.
+    pub challenge_queued: Option<bool>,
+    /// How many messages a confirmation released.
+    pub released: Option<i64>,
+    pub trouble: Option<Error>,
+}
+
+impl Outcome {
+    /// With nothing changed in the database.
+    pub(super) fn of(decision: Decision) -> Outcome {
+        Outcome { decision, challenge_queued: None, released: None, trouble: None }
+    }
+}
+
+pub fn carry_out(services: &Services, arrival: &mut Arrival, facts: &mut Facts, decision: Decision) -> Outcome {
+    act(services, arrival, facts, decision)
+        .unwrap_or_else(|error| Outcome { trouble: Some(error), ..Outcome::of(Decision::refusal(Reason::Trouble)) })
+}
+
+fn act(services: &Services, arrival: &mut Arrival, facts: &mut Facts, decision: Decision) -> Result<Outcome> {
+    let mut outcome = Outcome::of(decision);
+    match (decision.verdict, decision.reason, facts.response.challenged()) {
+        (Verdict::Hold, ..) => match hold(services, arrival, facts, decision)? {
+            Some(held) => outcome = held,
+            None => outcome = start_over(services, arrival, facts)?,
+        },
+        (_, Reason::Confirmed | Reason::ResponseRepeated, Some(sender)) => {
+            outcome.released = Some(services.confirm.confirm(sender)?);
+            services.shared.outbox_bell.ring();
+        }
+        (_, Reason::OwnMail, _) => {}
+        (Verdict::Accept, ..) => services.confirm.accept_correspondents(&arrival.envelope, &arrival.headers),
+        _ => {}
+    }
+    Ok(outcome)
+}
+
+/// None when nothing was done, because the facts about the sender may be wrong.
+fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Decision) -> Result<Option<Outcome>> {
+    if arrival.has_unread_body() {
+        arrival.read_body(Some(Spool::new(&arrival.headers, &facts.false_results, &services.settings.limits)), None)?;
+    }
+    let content = match arrival.spool().map_or(Err(Reason::Trouble), Spool::content) {
+        Ok(content) => content,
+        Err(_) if facts.is_presumed_stranger => return Ok(None),
+        Err(reason) => return Ok(Some(Outcome::of(Decision::refusal(reason)))),
+    };
+    let own_fields =
+        facts.results_field().map(|value| format!("{}: {}\r\n", results::FIELD, value.replace('\n', "\r\n")));
+    let stored = services.confirm.hold(&Hold {
+        envelope: &arrival.envelope,
+        headers: &arrival.headers,
+        content,
+        own_fields: &own_fields.unwrap_or_default(),
+        protected: facts.protected_in(&arrival.envelope).collect(),
+        protected_only: decision.protected_only,
+        reason: decision.hold_reason(),
+        may_challenge: decision.may_challenge(),
+        is_presumed_stranger: facts.is_presumed_stranger,
+    })?;
+    Ok(match stored {
+        Stored::Held { challenged, sender_was } => {
+            if challenged {
+                services.shared.outbox_bell.ring();
+            }
+            let reason = if decision.may_challenge() { Reason::awaiting(sender_was) } else { decision.reason };
+            Some(Outcome { challenge_queued: Some(challenged), ..Outcome::of(Decision { reason, ..decision }) })
+        }
+        Stored::TooManyHeld => Some(Outcome::of(Decision::refusal(Reason::TooManyHeld))),
+        Stored::SenderHasRule => None,
+    })
+}
+
+/// The database has a rule for the sender that the facts lacked, perhaps made while the message was arriving.
+fn start_over(services: &Services, arrival: &mut Arrival, facts: &mut Facts) -> Result<Outcome> {
+    let was_presumed = facts.is_presumed_stranger;
+    stranger::look_up(services, &arrival.envelope.sender, facts)?;
+    let decision = decide(facts, &services.settings);
+    if decision.verdict == Verdict::Hold && !was_presumed {
+        return Err(Kind::Unavailable.error("the sender's state is changing"));
+    }
+    act(services, arrival, facts, decision)
+}

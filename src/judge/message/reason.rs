@@ -1,0 +1,81 @@
+//! Why a message got its verdict. The log, the counters and `explain` all use these names.
+
+use crate::base::named::named;
+use crate::store::senders::State;
+
+named! {
+    pub enum Reason {
+        OwnMail = "own_mail",
+        UserBlocked = "user_blocked",
+        Confirmed = "confirmed",
+        ResponseAutomatic = "response_automatic",
+        ResponseBlocked = "response_blocked",
+        ResponseRepeated = "response_repeated",
+        ResponseExpired = "response_expired",
+        ResponseWrong = "response_wrong",
+        Dmarc = "dmarc",
+        NoSuchAuthor = "no_such_author",
+        ActionHeader = "action_header",
+        ShootOnSight = "shoot_on_sight",
+        WhitelistUnavailable = "whitelist_unavailable",
+        Unprotected = "unprotected",
+        SenderAccepted = "sender_accepted",
+        SenderRejected = "sender_rejected",
+        SenderDiscarded = "sender_discarded",
+        NeverAllow = "never_allow",
+        Forged = "forged",
+        DomainWhitelisted = "domain_whitelisted",
+        DnsTrouble = "dns_trouble",
+        Automatic = "automatic",
+        Unverified = "unverified",
+        SenderUnknown = "sender_unknown",
+        SenderExpired = "sender_expired",
+        SenderPending = "sender_pending",
+        BadAddress = "bad_address",
+        TooManyHeld = "too_many_held",
+        MessageTooLarge = "message_too_large",
+        HeaderTooLarge = "header_too_large",
+        TooManyRecipients = "too_many_recipients",
+        BuffersFull = "buffers_full",
+        Trouble = "trouble",
+    }
+}
+
+impl Reason {
+    /// For mail that is held until a sender in this state confirms.
+    pub fn awaiting(sender: State) -> Reason {
+        match sender {
+            State::Confirm => Reason::SenderPending,
+            State::Expired => Reason::SenderExpired,
+            _ => Reason::SenderUnknown,
+        }
+    }
+
+    /// What the client is told when mail is rejected or deferred for this reason.
+    pub fn reply(self) -> &'static str {
+        match self {
+            Reason::ResponseExpired => {
+                "550 5.7.1 This confirmation has expired; please send your original message again"
+            }
+            Reason::ResponseWrong => {
+                "550 5.7.1 The confirmation code is wrong; reply to the challenge and keep its subject"
+            }
+            Reason::SenderRejected => "550 5.7.1 Mail from this sender is not accepted",
+            Reason::Automatic => "550 5.7.1 This address does not accept automatic mail from unknown senders",
+            Reason::Dmarc => "550 5.7.26 The message fails the DMARC policy of its From domain",
+            Reason::NoSuchAuthor => "550 5.7.1 The domain in the From field does not exist",
+            Reason::ActionHeader => "550 5.7.1 The message is refused by this site's content filter",
+            Reason::ShootOnSight => "550 5.7.1 Mail that involves one of this message's domains is not accepted",
+            Reason::UserBlocked => "550 5.7.1 This account is blocked; it can write to postmaster only",
+            Reason::Forged => "550 5.7.26 The sender's domain does not vouch for this message (SPF, DKIM, DMARC)",
+            Reason::DnsTrouble => "451 4.4.3 The sender cannot be checked because a DNS lookup failed; try again later",
+            Reason::BadAddress => "553 5.1.7 An address is too long, is not UTF-8 or holds a control character",
+            Reason::TooManyHeld => "451 4.7.1 Too many messages from this sender are awaiting confirmation",
+            Reason::MessageTooLarge => "552 5.3.4 The message is too large to hold for confirmation",
+            Reason::HeaderTooLarge => "552 5.3.4 The message header is too large",
+            Reason::TooManyRecipients => "452 4.5.3 Too many recipients",
+            Reason::BuffersFull => "452 4.3.1 Too much mail is arriving at once; try again later",
+            _ => "451 4.3.0 The message cannot be checked or stored just now; try again later",
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! What is noted about a verdict: the log line, the counter and the ledger's record.
+
+use log::Level;
+
+use super::decision::{Decision, Verdict};
+use super::reason::Reason;
+use super::{Arrival, Conclusive, Judgement, Purpose, checks};
+use crate::auth::Results;
+use crate::auth::dmarc::Policy;
+use crate::base::named::Named;
+use crate::judge::Services;
+use crate::ledger::{Fate, MessageStatus};
+use crate::logging::{Line, counters};
+use crate::mail::Address;
+
+pub fn log(Judgement { facts, outcome }: &Judgement, arrival: &Arrival, purpose: Purpose) {
+    let (decision, envelope, checks) = (outcome.decision, &arrival.envelope, facts.checks.as_ref());
+    let results = checks.map(|checks| &checks.results);
+    let trouble = match &facts.conclusive {
+        Some(Conclusive::Trouble(error)) => Some(error),
+        _ => outcome.trouble.as_ref(),
+    };
+    counters::count(("milter", decision.verdict.name(), decision.reason.name()));
+    Line::about(&envelope.queue_id)
+        .field("verdict", decision.verdict)
+        .field("reason", decision.reason)
+        .address("from", envelope.sender.as_str())
+        .addresses("to", envelope.recipients.iter().map(Address::as_str))
+        .optional("client", envelope.client.address)
+        .addresses("user", envelope.login.iter().map(String::as_str))
+        .optional("evidence", facts.evidence())
+        .optional("spf", results.map(Results::spf_result))
+        .optional("dkim", results.map(Results::dkim_result))
+        .optional("dmarc", results.map(Results::dmarc_result))
+        .optional("quarantine", facts.is_quarantined().then_some("yes"))
+        .optional("rescued", checks.filter(|checks| checks.reputation.is_rescued).map(|_| "yes"))
+        .optional("scope", decision.protected_only.then_some("recipient"))
+        .optional("challenge", outcome.challenge_queued.map(|queued| if queued { "queued" } else { "none" }))
+        .addresses("challenged", facts.response.challenged().into_iter().map(Address::as_str))
+        .optional("released", outcome.released)
+        .optional("dry_run", (purpose == Purpose::DryRun).then_some("yes"))
+        .text("detail", trouble.map(ToString::to_string).as_deref().or(facts.automatic).unwrap_or_default())
+        .log(if decision.verdict == Verdict::Defer { Level::Warn } else { Level::Info });
+}
+
+/// Deferred mail is left out, since it will come again. So is our own: a release was recorded when it was held.
+pub fn record(Judgement { facts, outcome }: &Judgement, arrival: &Arrival, services: &Services) {
+    let Some((ledger, auth)) = services.ledger.as_ref().zip(services.settings.auth.as_ref()) else { return };
+    let Decision { verdict, reason, .. } = outcome.decision;
+    let status = match verdict {
+        Verdict::Defer => return,
+        _ if reason == Reason::OwnMail => return,
+        Verdict::Accept | Verdict::Hold => MessageStatus::Accept,
+        Verdict::Reject => MessageStatus::Reject,
+        Verdict::Discard => MessageStatus::Drop,
+    };
+    let as_forgery = match (status, reason) {
+        (MessageStatus::Reject | MessageStatus::Drop, Reason::Dmarc | Reason::Forged) => Policy::Reject,
+        _ if reason == Reason::Forged || facts.is_quarantined() => Policy::Quarantine,
+        _ => Policy::None,
+    };
+    let (queue, fate) = (&services.shared.ledger_queue, Fate { status, reason: reason.name(), as_forgery });
+    let mail = (&arrival.envelope, &arrival.headers);
+    match &facts.checks {
+        Some(checks) => ledger.record_incoming(queue, mail, (&checks.results, &checks.reputation), fate),
+        None if checks::is_outgoing(auth, mail.0) => ledger.record_outgoing(queue, mail, fate),
+        None => {}
+    }
+}
