@@ -1,10 +1,14 @@
 //! Encoded words (RFC 2047), read as leniently as real mail needs.
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use mail_parser::decoders::{base64::base64_decode, charsets::map::charset_decoder};
 
 use crate::base::text;
+
+const ESCAPE: u8 = 0x1b;
 
 /// A field's value as text. Unknown charsets and raw 8-bit bytes keep at least their ASCII.
 pub fn decode(value: &[u8]) -> String {
@@ -19,7 +23,9 @@ pub fn decode(value: &[u8]) -> String {
         };
         let between = &value[plain_from..at];
         let adjacent = plain_from > 0 && between.trim_ascii().is_empty();
-        if !adjacent || !charset.eq_ignore_ascii_case(run.0) {
+        // A byte-order mark starts a new UTF-16 text. After an odd number of bytes, it is halves of two characters.
+        let starts_anew = matches!(bytes[..], [0xfe, 0xff, ..] | [0xff, 0xfe, ..]) && run.1.len().is_multiple_of(2);
+        if !adjacent || starts_anew || !charset.eq_ignore_ascii_case(run.0) {
             out += &in_charset(std::mem::replace(&mut run, (charset, Vec::new())));
         }
         if !adjacent {
@@ -39,7 +45,25 @@ fn in_charset((charset, bytes): (&[u8], Vec<u8>)) -> String {
     let without_language = charset.split(|&byte| byte == b'*').next().filter(|name| !name.is_empty());
     without_language
         .and_then(charset_decoder)
-        .map_or_else(|| text::decode(&bytes).into_owned(), |decode| decode(&bytes))
+        .map_or_else(|| text::decode(&bytes).into_owned(), |decode| decode(&without_idle_escapes(charset, &bytes)))
+}
+
+/// Drops each ISO-2022-JP escape sequence that another follows at once. The decoder takes such a pair for an error,
+/// yet joining words makes one: each word ends by switching to ASCII, and the next begins by switching back.
+fn without_idle_escapes<'a>(charset: &[u8], mut bytes: &'a [u8]) -> Cow<'a, [u8]> {
+    if !charset.windows(4).any(|part| part == b"2022") {
+        return Cow::Borrowed(bytes);
+    }
+    let mut kept = Vec::with_capacity(bytes.len());
+    while let [first, rest @ ..] = bytes {
+        if let [ESCAPE, b'(' | b'$', _, ESCAPE, ..] = bytes {
+            bytes = &bytes[3..];
+        } else {
+            kept.push(*first);
+            bytes = rest;
+        }
+    }
+    Cow::Owned(kept)
 }
 
 /// The charset, the bytes and the length of the encoded word at the start of `text`.
@@ -107,6 +131,37 @@ mod tests {
         ] {
             assert_eq!(decode(value), expected);
         }
+    }
+
+    fn in_words(charset: &str, pieces: &[&[u8]]) -> String {
+        let words: Vec<_> = pieces.iter().map(|piece| format!("=?{charset}?B?{}?=", STANDARD.encode(piece))).collect();
+        decode(words.join("\r\n ").as_bytes())
+    }
+
+    #[test]
+    fn iso_2022_jp_is_whole_wherever_it_is_cut() {
+        // Two complete texts, then one that is empty, then one that ends in JIS-Roman.
+        let bytes = b"\x1b$BF|K\\\x1b(B\x1b$B8l\x1b(B\x1b$B\x1b(Ba\x1b$@8l\x1b(J\x1b(B";
+        for charset in ["ISO-2022-JP", "iso-2022-jp*ja", "csISO2022JP"] {
+            for second in 0..=bytes.len() {
+                for first in 0..=second {
+                    let pieces = [&bytes[..first], &bytes[first..second], &bytes[second..]];
+                    assert_eq!(in_words(charset, &pieces), "日本語a語", "{charset}, cut at {first} and {second}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn each_utf_16_word_may_have_a_byte_order_mark() {
+        assert_eq!(in_words("utf-16", &[b"\xfe\xff\0a", b"\xfe\xff\0b", b"\xff\xfec\0"]), "abc");
+        assert_eq!(in_words("utf-16be", &[b"\0", b"\xfe\xff\x21"]), "þＡ");
+    }
+
+    #[test]
+    fn characters_of_other_charsets_may_be_cut_too() {
+        assert_eq!(in_words("shift_jis", &[b"\x93", b"\xfa\x96", b"\x7b"]), "日本");
+        assert_eq!(in_words("utf-16le", &[b"\x1b($\x1b", b"\x1b", b"$"]), "\u{281b}\u{1b24}\u{241b}");
     }
 
     #[test]
