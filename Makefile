@@ -11,7 +11,7 @@ TO_TEST = $(TO_RUN) openssl miltertest pgbouncer mandoc python3-dkim python3-nac
 	chromium opendkim postgrey m4 libdb5.3 liblockfile1 libnsl2 libsasl2-2 libwrap0 util-linux
 TO_BENCH = $(TO_RUN) postgrey opendkim postfix-policyd-spf-python python3-dnspython python3-dkim python3-nacl
 
-.PHONY: all run test lint bench torture fuzz deb test-deb install
+.PHONY: all run test lint bench torture fuzz record-release deb test-deb install
 
 all:
 	$(CARGO) build --release --locked
@@ -50,6 +50,14 @@ SECONDS ?= 180
 fuzz:
 	@$(NEED) $(TO_BUILD)
 	tests/scripts/fuzz.sh $(SECONDS) $(ONLY)
+
+# Has the released version fill a database, and keeps that in tests/released for the upgrade test.
+record-release:
+	@$(NEED) $(TO_BUILD) postgresql
+	tests/scripts/released-source.sh target/released
+	cd target/released && $(CARGO) build --release --locked
+	RELEASED_BINARY=$(CURDIR)/target/released/target/release/postconfirm \
+		$(CARGO) test --locked --test suite -- --ignored record_the_released_database
 
 deb:
 	@$(NEED) $(TO_BUILD) debhelper

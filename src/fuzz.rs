@@ -8,7 +8,7 @@ use crate::base::text;
 use crate::config::section::Notes;
 use crate::config::{Settings, cfg};
 use crate::confirm::token;
-use crate::mail::{Address, split_message, words};
+use crate::mail::{Address, address, split_message, words};
 use crate::milter::{self, Answer, Body, Bounds, Filter, Message, Transport};
 use crate::{auth, dns, http, policy};
 
@@ -136,6 +136,7 @@ fn policy_requests(input: &[u8]) {
 fn subject(value: &[u8]) {
     let decoded = words::decode(value);
     assert!(token::find(&decoded).iter().all(|token| token.hash.len() == 38));
+    token::has_start_of(&decoded, "Confirm: l@x.org:ref:Yl7rsNd7HVRwMR_Ee7kiz8T9AfBvWVXF_ZxFEg");
     let encoded = words::encode(&text::one_line(&decoded, 200));
     assert!(encoded.is_ascii() && !encoded.replace("\r\n ", "").contains(['\r', '\n']));
 }
@@ -144,6 +145,8 @@ fn address(raw: &[u8]) {
     let address = Address::new(raw);
     assert!(!address.is_usable() || !address.identity().contains(char::is_control));
     assert!(address.folded().ends_with(address.domain()));
+    let resolved = address.clone().recipient_resolved_as(Some(address::split(address.as_str()).0), "mx");
+    assert!(resolved.spellings().len() < 20 && (!resolved.is_usable() || !resolved.typed().contains(char::is_control)));
     if let Ok(written) = Address::written(&text::decode(raw)) {
         assert!(written.is_usable() && !written.domain().is_empty());
     }

@@ -11,11 +11,10 @@ use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
 use crate::judge::Services;
-use crate::judge::message::{self, Arrival, Conclusive, Judgement, Purpose, Verdict};
-use crate::mail::{Address, Client, Envelope, split_message};
+use crate::judge::message::{self, Arrival, Judgement, Purpose, Verdict};
+use crate::mail::{Address, Client, Envelope, spelling, split_message};
 use crate::milter::Message;
 use crate::store::Record;
-use crate::store::recipients::Action;
 
 pub const COMMAND: Command = Command {
     name: "explain",
@@ -33,8 +32,11 @@ pub const COMMAND: Command = Command {
 };
 
 fn run(call: &Call) -> Result<()> {
-    let mut addresses =
-        call.operands().iter().map(|text| Address::written(text).unwrap_or_else(|_| Address::new(text)));
+    let as_in_smtp = |text: &String| match Address::written(text) {
+        Ok(address) if !text.starts_with('<') => Address::new(format!("<{}>", address.as_str())),
+        _ => Address::new(format!("<{}>", spelling::without_brackets(text))),
+    };
+    let mut addresses = call.operands().iter().map(as_in_smtp);
     let address = call.parsed("client", |text| {
         let address = text.trim().trim_matches(['[', ']']).parse::<IpAddr>();
         address.map(|address| address.to_canonical()).map_err(|_| format!("'{text}' is not an IP address"))
@@ -51,10 +53,9 @@ fn run(call: &Call) -> Result<()> {
     let mut arrival = Arrival::new(Message { envelope, headers, excess: None, can_remove_recipients: true }, &mut body);
 
     let services = call.services()?;
-    let Judgement { facts, outcome } = message::judge(&services, &mut arrival, Purpose::Explain);
-    if let Some(Conclusive::Trouble(error)) = facts.conclusive {
-        return Err(error);
-    }
+    let judgement = message::judge(&services, &mut arrival, Purpose::Explain);
+    judgement.trouble().cloned().map_or(Ok(()), Err)?;
+    let Judgement { facts, outcome } = judgement;
     let (envelope, decision) = (&arrival.envelope, outcome.decision);
     let not_checked = match address {
         _ if services.settings.auth.is_none() => "not checked: the configuration has no auth section",
@@ -135,10 +136,10 @@ fn describe_checks(results: &Results, client: IpAddr) -> Vec<Record> {
 
 fn describe_recipient(services: &Services, address: &Address) -> Result<Record> {
     let rule = services.confirm.recipients.rule(address)?;
-    let is_protected = rule.as_ref().is_some_and(|entry| entry.action == Action::Challenge);
+    let is_protected = rule.as_ref().is_some_and(|rule| rule.protects());
     Ok(json!({
         "recipient": address.as_str(),
         "state": if is_protected { "protected" } else { "unprotected" },
-        "rule": rule.map(|entry| format!("{} {}, source {}", entry.action, entry.recipient, entry.source)),
+        "rule": rule.map(|rule| rule.entry).map(|entry| format!("{} {}, source {}", entry.action, entry.recipient, entry.source)),
     }))
 }

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::Database;
 use super::section::Section;
+use crate::base::cidr::Cidr;
 use crate::base::error::Result;
 use crate::base::named::named;
 use crate::base::pattern::Search;
-use crate::mail::Address;
+use crate::mail::{Address, Headers, domain, words};
 
 named! {
     /// What becomes of mail that must not be challenged.
@@ -46,6 +47,20 @@ pub struct Challenge {
     pub auto_submitted: Search,
     pub automatic_mail: Treatment,
     pub hold_scope: HoldScope,
+    /// The characters that start an extension.
+    pub recipient_delimiter: String,
+    /// In lower case and punycode.
+    pub local_domains: Vec<String>,
+    pub pass_logged_in: bool,
+    pub pass_networks: Vec<Cidr>,
+    pub spam_header: Option<SpamHeader>,
+}
+
+/// The mark of a spam filter that runs before us.
+#[derive(Clone)]
+pub struct SpamHeader {
+    pub name: String,
+    pub pattern: Search,
 }
 
 #[derive(Clone)]
@@ -99,7 +114,43 @@ impl Challenge {
             auto_submitted: search("auto_submitted_regex", "^auto-")?,
             automatic_mail: root.choice("automatic_mail")?.unwrap_or(Treatment::Hold),
             hold_scope: root.choice("hold_scope")?.unwrap_or(HoldScope::Message),
+            recipient_delimiter: root.parsed("recipient_delimiter", delimiters)?.unwrap_or_default(),
+            local_domains: root.list("local_domains", domains)?.unwrap_or_default().concat(),
+            pass_logged_in: root.flag("pass_logged_in", false)?,
+            pass_networks: root.list("pass_networks", str::parse)?.unwrap_or_default(),
+            spam_header: root.optional_section("spam_header")?.as_ref().map(SpamHeader::read).transpose()?,
         })
+    }
+}
+
+fn delimiters(text: &str) -> Result<String, String> {
+    let is_sound = text.trim().chars().all(|c| c.is_ascii_punctuation() && c != '@');
+    if is_sound {
+        Ok(text.trim().into())
+    } else {
+        Err(format!("expected characters such as '+' or '+-', found '{text}'"))
+    }
+}
+
+/// One domain, or several as `postconf mydestination` prints them.
+fn domains(text: &str) -> Result<Vec<String>, String> {
+    let names = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|name| !name.is_empty());
+    names.map(|name| domain::plain(name).ok_or_else(|| format!("expected a domain, found '{name}'"))).collect()
+}
+
+impl SpamHeader {
+    fn read(section: &Section) -> Result<SpamHeader> {
+        let name = section.text_or("name", "X-Spam-Flag")?.trim().trim_end_matches(':').to_owned();
+        if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_graphic() && byte != b':') {
+            return Err(section.error("name", format_args!("expected the name of a header field, found '{name}'")));
+        }
+        let pattern =
+            Search::new(&section.text_or("pattern", "^yes")?).map_err(|cause| section.error("pattern", cause))?;
+        Ok(SpamHeader { name, pattern })
+    }
+
+    pub fn marks(&self, headers: &Headers) -> bool {
+        headers.all(&self.name).any(|value| self.pattern.is_in(&words::decode(value)))
     }
 }
 

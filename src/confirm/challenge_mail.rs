@@ -13,6 +13,8 @@ use crate::store::stash::NewChallenge;
 const BUILT_IN_TEMPLATE: &str = include_str!("../../etc/confirm.email.mustache");
 pub const LONGEST_SUBJECT: usize = 200;
 const MOST_REFERENCES: usize = 10;
+/// In a challenge's Message-ID, between its reference and our name.
+const ID_MARK: &str = ".challenge@";
 
 pub struct ChallengeWriter {
     template: Template,
@@ -60,9 +62,9 @@ impl ChallengeWriter {
             .field("To", sender.as_str())
             .field("Subject", &words::encode(&subject))
             .field("Date", &clock::rfc5322(clock::now()))
-            .field("Message-ID", &format!("<{reference}.challenge@{}>", self.own_name));
-        if let Some(parent) = message_ids(held, "Message-ID").first() {
-            let earlier = message_ids(held, "References");
+            .field("Message-ID", &format!("<{reference}{ID_MARK}{}>", self.own_name));
+        if let Some(parent) = held.message_ids("Message-ID").first() {
+            let earlier = held.message_ids("References");
             let thread = [&earlier[earlier.len().saturating_sub(MOST_REFERENCES)..], &[parent]].concat();
             draft = draft.field("In-Reply-To", parent).field("References", &thread.join("\r\n "));
         }
@@ -78,11 +80,11 @@ impl ChallengeWriter {
     }
 }
 
-/// The well-formed ids in a field, with their brackets.
-fn message_ids<'a>(headers: &'a Headers, name: &str) -> Vec<&'a str> {
-    let pieces = headers.first(name).unwrap_or_default().split_inclusive(|&byte| byte == b'>');
-    let ids = pieces.filter_map(|piece| Some(&piece[piece.iter().rposition(|&byte| byte == b'<')?..]));
-    let is_sound =
-        |id: &&[u8]| (3..900).contains(&id.len()) && id.ends_with(b">") && id.iter().all(u8::is_ascii_graphic);
-    ids.filter(is_sound).filter_map(|id| str::from_utf8(id).ok()).collect()
+/// The reference in the id of the message that this one replies to, if that has the form of a challenge's.
+pub fn reference_replied_to(headers: &Headers) -> Option<&str> {
+    let mut parents = headers.message_ids("In-Reply-To");
+    if parents.is_empty() {
+        parents.extend(headers.message_ids("References").pop());
+    }
+    parents.into_iter().find_map(|id| Some(id[1..].split_once(ID_MARK)?.0))
 }

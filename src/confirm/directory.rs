@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use super::recipients::Rules;
+use super::recipient_rules::Rules;
 use super::standing::{SenderPatterns, Standing, settled_row};
 use crate::base::error::Result;
 use crate::base::sync::{Mutex, RwLock};

@@ -13,10 +13,11 @@ pub struct Hold<'a> {
     /// The whole message.
     pub content: &'a [u8],
     /// Header fields that go on top of it at release.
-    pub own_fields: &'a str,
-    pub protected: Vec<&'a Address>,
-    /// The other recipients are getting the message now.
-    pub protected_only: bool,
+    pub own_fields: String,
+    /// The protected addresses that it is for.
+    pub protected: Vec<&'a str>,
+    /// Those whom it is held for. Any others are getting it now.
+    pub recipients: Vec<&'a Address>,
     pub reason: HoldReason,
     /// Whether to challenge the sender, unless a challenge is pending.
     pub may_challenge: bool,
@@ -27,23 +28,37 @@ pub struct Hold<'a> {
 impl Confirm {
     pub fn hold(&self, hold: &Hold) -> Result<Stored> {
         let envelope = hold.envelope;
-        let protected: Vec<_> = hold.protected.iter().map(|recipient| recipient.as_str()).collect();
-        let challenge =
-            hold.may_challenge.then(|| self.writer.write(&envelope.sender, &protected, hold.headers)).transpose()?;
+        let challenge = hold
+            .may_challenge
+            .then(|| self.writer.write(&envelope.sender, &hold.protected, hold.headers))
+            .transpose()?;
         let message = NewMessage {
             sender: &envelope.sender,
-            recipients: match hold.protected_only {
-                true => protected,
-                false => envelope.recipients.iter().map(Address::as_str).collect(),
-            },
+            recipients: hold.recipients.iter().map(|recipient| recipient.typed()).collect(),
             content: hold.content,
             smtputf8: envelope.smtputf8,
-            trace: &[hold.own_fields, &compose::received(envelope, &self.settings.relay.helo, clock::now())].concat(),
+            trace: &[&*hold.own_fields, &compose::received(envelope, &self.settings.relay.helo, clock::now())].concat(),
             queue_id: &envelope.queue_id,
             subject: &text::one_line(&hold.headers.subject(), LONGEST_SUBJECT),
             reason: hold.reason,
             unseen: hold.is_presumed_stranger,
         };
-        stash::hold(&self.store, &message, challenge.as_ref(), self.settings.limits.held_per_sender)
+        stash::hold(&self.store, &message, challenge.as_ref(), self.most_held(hold))
+    }
+
+    /// Whether `hold` would find too many of the sender's messages held already.
+    pub fn is_full(&self, hold: &Hold) -> Result<bool> {
+        let held =
+            stash::count_against_limit(&mut self.store.connect()?, &hold.envelope.sender.identity(), hold.reason)?;
+        Ok(held >= self.most_held(hold))
+    }
+
+    /// SMTP cannot defer a message for some recipients only, so the limit gives way when others are to get it now.
+    fn most_held(&self, hold: &Hold) -> usize {
+        if hold.recipients.len() < hold.envelope.recipients.len() {
+            usize::MAX
+        } else {
+            self.settings.limits.held_per_sender
+        }
     }
 }

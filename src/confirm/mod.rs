@@ -8,6 +8,8 @@ mod hold;
 pub mod import;
 pub mod link;
 pub mod operations;
+mod query_handler;
+mod recipient_rules;
 mod recipients;
 mod response;
 mod standing;
@@ -23,9 +25,9 @@ use crate::store::Store;
 pub use challenge_mail::ChallengeWriter;
 pub use directory::Directory;
 pub use hold::Hold;
-pub use recipients::QueryHandler;
+pub use query_handler::QueryHandler;
 use recipients::Recipients;
-pub use response::Response;
+pub use response::{Challenged, Response};
 pub use standing::{Effect, SenderPatterns, Standing};
 
 pub struct Confirm {
@@ -39,8 +41,7 @@ pub struct Confirm {
 
 impl Confirm {
     pub fn new(settings: Arc<Settings>, key: Key, store: Store, directory: Arc<Directory>) -> Result<Confirm> {
-        let recipients =
-            Recipients::new(&settings.challenge.handlers, directory.clone(), settings.limits.pattern_size)?;
+        let recipients = Recipients::new(&settings, directory.clone())?;
         Ok(Confirm {
             writer: ChallengeWriter::new(&settings, key.clone())?,
             settings,
@@ -56,9 +57,17 @@ impl Confirm {
     }
 
     /// What shows that no person sent the message, if anything does.
-    pub fn automatic_sign(&self, envelope: &Envelope, headers: &Headers) -> Result<Option<&'static str>> {
-        if let Some(sign) = automatic::sign(&envelope.sender, headers, &self.settings.challenge) {
-            return Ok(Some(sign));
+    pub fn automatic_sign(
+        &self,
+        envelope: &Envelope,
+        headers: &Headers,
+        response: &Response,
+    ) -> Result<Option<&'static str>> {
+        let sign = automatic::sign(&envelope.sender, headers, &self.settings.challenge)
+            .or_else(|| response.challenged().and_then(|_| automatic::sign_in_reply(headers)));
+        // Mail from a protected address is a list's or a forger's, unless its user has logged in to send it.
+        if sign.is_some() || envelope.login.is_some() {
+            return Ok(sign);
         }
         Ok(self.recipients.is_protected(&Address::new(&*envelope.sender.identity()))?.then_some("protected sender"))
     }

@@ -1,179 +1,158 @@
-//! Which recipients are protected: the `challenges` table and the site's own queries.
+//! Which recipients are protected.
+//!
+//! Each spelling of a recipient is judged alone, and any protected one protects. A spelling stands for a mailbox,
+//! which has an address in each of the `local_domains`, and in both forms of an international domain.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
 
-use super::Directory;
+use super::{Directory, QueryHandler};
 use crate::base::error::Result;
-use crate::base::named::Named;
-use crate::base::pattern::PatternSet;
-use crate::base::sync::Mutex;
-use crate::config::challenge::{self, AddressPart, Query, Sql};
-use crate::mail::{Address, address};
+use crate::config::Settings;
+use crate::config::challenge::Handler;
+use crate::mail::{Address, address, domain};
 use crate::store::recipients::{Action, Entry};
-use crate::store::site_query::{self, TextRow};
-use crate::store::{MAIL_PATIENCE, Store};
-
-const MOST_CACHED_ANSWERS: usize = 20_000;
-
-/// Exact entries and patterns.
-#[derive(Default)]
-pub struct Rules {
-    exact: HashMap<String, Arc<Entry>>,
-    patterns: PatternSet<Arc<Entry>>,
-}
-
-impl Rules {
-    pub fn new(mut entries: Vec<Entry>, longest_pattern: usize, origin: &str) -> Rules {
-        // Of two spellings of one address, the map keeps the later: the stronger action.
-        entries.sort_by_key(|entry| entry.action);
-        let (patterns, exact): (Vec<_>, Vec<_>) = entries.into_iter().map(Arc::new).partition(|entry| entry.is_pattern);
-        Rules {
-            exact: exact.into_iter().map(|entry| (Address::new(&entry.recipient).folded().to_owned(), entry)).collect(),
-            patterns: PatternSet::new(
-                patterns.into_iter().map(|entry| (entry.recipient.clone(), entry)),
-                longest_pattern,
-                origin,
-            ),
-        }
-    }
-
-    fn answer(&self, address: &str) -> Option<Arc<Entry>> {
-        let pattern =
-            || self.patterns.matching(address).map(|(_, entry)| entry).max_by_key(|entry| entry.action).cloned();
-        self.exact.get(address).cloned().or_else(pattern)
-    }
-}
 
 pub struct Recipients {
+    /// None stands for the internal handler.
     handlers: Vec<Option<QueryHandler>>,
     directory: Arc<Directory>,
+    delimiters: String,
+    local_domains: Vec<String>,
+}
+
+/// The entry that decides about a recipient.
+pub struct Rule {
+    pub entry: Arc<Entry>,
+    /// The address that it answered for, folded.
+    pub address: String,
+}
+
+impl Rule {
+    pub fn protects(&self) -> bool {
+        self.entry.action == Action::Challenge
+    }
+
+    fn exempts_by_pattern(&self) -> bool {
+        self.entry.is_pattern && !self.protects()
+    }
 }
 
 impl Recipients {
-    pub fn new(
-        handlers: &[challenge::Handler],
-        directory: Arc<Directory>,
-        longest_pattern: usize,
-    ) -> Result<Recipients> {
-        let handler = |handler: &challenge::Handler| match handler {
-            challenge::Handler::Internal => Ok(None),
-            challenge::Handler::Query(query) => QueryHandler::new(query, longest_pattern).map(Some),
+    pub fn new(settings: &Settings, directory: Arc<Directory>) -> Result<Recipients> {
+        let handler = |handler: &Handler| match handler {
+            Handler::Internal => Ok(None),
+            Handler::Query(query) => QueryHandler::new(query, settings.limits.pattern_size).map(Some),
         };
-        Ok(Recipients { handlers: handlers.iter().map(handler).collect::<Result<_>>()?, directory })
-    }
-
-    /// The entry that decides about an address, if any does.
-    pub fn rule(&self, address: &Address) -> Result<Option<Arc<Entry>>> {
-        let mut challenge = None;
-        for handler in &self.handlers {
-            for spelling in address.spellings() {
-                let answer = match handler {
-                    None => self.directory.recipients().answer(spelling),
-                    Some(handler) => handler.answer(spelling)?,
-                };
-                match answer {
-                    Some(entry) if entry.action == Action::Ignore => return Ok(Some(entry)),
-                    answer => challenge = challenge.or(answer),
-                }
-            }
-        }
-        Ok(challenge)
-    }
-
-    /// The places of those that are protected.
-    pub fn protected_among(&self, recipients: &[Address]) -> Result<Vec<usize>> {
-        let place_if_protected =
-            |(place, recipient)| self.is_protected(recipient).map(|is| is.then_some(place)).transpose();
-        recipients.iter().enumerate().filter_map(place_if_protected).collect()
-    }
-
-    pub fn is_protected(&self, address: &Address) -> Result<bool> {
-        Ok(self.rule(address)?.is_some_and(|entry| entry.action == Action::Challenge))
-    }
-}
-
-pub struct QueryHandler {
-    settings: Query,
-    store: Store,
-    longest_pattern: usize,
-    answers: Mutex<HashMap<String, (Instant, Option<Action>)>>,
-    patterns: Mutex<Option<Arc<FetchedPatterns>>>,
-}
-
-struct FetchedPatterns {
-    when: Instant,
-    rows: Vec<TextRow>,
-    rules: Arc<Rules>,
-}
-
-impl QueryHandler {
-    pub fn new(settings: &Query, longest_pattern: usize) -> Result<QueryHandler> {
-        let store = Store::new(&settings.db, settings.db.pool_size, Some(MAIL_PATIENCE))?;
-        Ok(QueryHandler {
-            settings: settings.clone(),
-            store,
-            longest_pattern,
-            answers: Mutex::default(),
-            patterns: Mutex::default(),
+        Ok(Recipients {
+            handlers: settings.challenge.handlers.iter().map(handler).collect::<Result<_>>()?,
+            directory,
+            delimiters: settings.challenge.recipient_delimiter.clone(),
+            local_domains: settings.challenge.local_domains.clone(),
         })
     }
 
-    /// Runs both queries once.
-    pub fn try_out(&self) -> Result<()> {
-        self.exact("check@postconfirm.invalid").and_then(|_| self.patterns()).map(drop)
-    }
-
-    fn answer(&self, address: &str) -> Result<Option<Arc<Entry>>> {
-        match self.exact(address)? {
-            Some(action) => Ok(Some(Arc::new(self.entry(address, action, false)))),
-            None => Ok(self.patterns()?.and_then(|rules| rules.answer(address))),
+    pub fn rule(&self, recipient: &Address) -> Result<Option<Rule>> {
+        let mut exemption = None;
+        for spelling in recipient.spellings() {
+            match self.rule_for_spelling(&spelling)? {
+                Some(rule) if rule.protects() => return Ok(Some(rule)),
+                rule => exemption = exemption.or(rule),
+            }
         }
+        Ok(exemption)
     }
 
-    fn entry(&self, recipient: &str, action: Action, is_pattern: bool) -> Entry {
-        Entry { recipient: recipient.into(), action, source: format!("handler {}", self.settings.name), is_pattern }
+    /// The protected address that mail for this recipient reaches, if it reaches one.
+    pub fn protected_as(&self, recipient: &Address) -> Result<Option<String>> {
+        let in_given_case =
+            |rule: Rule| if rule.address == recipient.folded() { recipient.as_str().into() } else { rule.address };
+        Ok(self.rule(recipient)?.filter(Rule::protects).map(in_given_case))
     }
 
-    fn run(&self, sql: &Sql, address: &str) -> Result<Vec<TextRow>> {
-        let (local, domain) = address::split(address);
-        let values =
-            sql.parameters.iter().map(|part| Some(if *part == AddressPart::Local { local } else { domain }.into()));
-        let rows = self.store.connect().and_then(|mut db| site_query::run(&mut db, &sql.text, values.collect()));
-        rows.map_err(|error| error.during(format_args!("handler {}", self.settings.name)))
+    pub fn is_protected(&self, recipient: &Address) -> Result<bool> {
+        Ok(self.rule(recipient)?.is_some_and(|rule| rule.protects()))
     }
 
-    fn exact(&self, address: &str) -> Result<Option<Action>> {
-        let Some(sql) = &self.settings.action_query else { return Ok(None) };
-        let cached = self.answers.lock().get(address).copied();
-        if let Some((_, action)) = cached.filter(|(when, _)| when.elapsed() < self.settings.cache_time) {
-            return Ok(action);
-        }
-        let action = self.run(sql, address)?.first().and_then(|row| Action::from_name(row.first()?.as_deref()?));
-        let mut answers = self.answers.lock();
-        if answers.len() >= MOST_CACHED_ANSWERS {
-            answers.clear();
-        }
-        answers.insert(address.to_owned(), (Instant::now(), action));
-        Ok(action)
-    }
-
-    /// No lock is held over the query, so a slow database cannot queue the mail behind it.
-    fn patterns(&self) -> Result<Option<Arc<Rules>>> {
-        let Some(sql) = &self.settings.pattern_query else { return Ok(None) };
-        let last = self.patterns.lock().clone();
-        if let Some(fresh) = last.as_ref().filter(|last| last.when.elapsed() < self.settings.cache_time) {
-            return Ok(Some(fresh.rules.clone()));
-        }
-        let rows = self.run(sql, "")?;
-        let entry = |row: &TextRow| {
-            Some(self.entry(row.first()?.as_deref()?, Action::from_name(row.get(1)?.as_deref()?)?, true))
+    fn rule_for_spelling(&self, spelling: &str) -> Result<Option<Rule>> {
+        let (local, domain) = address::split(spelling);
+        let domains = self.domains_like(domain);
+        let whole = self.rule_for_mailbox(local, &domains)?;
+        let Some((name, extension)) = self.split_extension(local) else { return Ok(whole) };
+        // Anyone can end an extension in `-request`. So a pattern that exempts must be about extensions, and shows
+        // that by no longer matching once the delimiter is a letter.
+        let is_answered = match &whole {
+            Some(rule) if rule.exempts_by_pattern() => {
+                let without_delimiter = self.rule_for_mailbox(&format!("{name}x{extension}"), &domains)?;
+                !without_delimiter.is_some_and(|rule| rule.exempts_by_pattern())
+            }
+            whole => whole.is_some(),
         };
-        let compile =
-            || Arc::new(Rules::new(rows.iter().filter_map(entry).collect(), self.longest_pattern, &self.settings.name));
-        let rules = last.filter(|last| last.rows == rows).map_or_else(compile, |same| same.rules.clone());
-        *self.patterns.lock() = Some(Arc::new(FetchedPatterns { when: Instant::now(), rows, rules: rules.clone() }));
-        Ok(Some(rules))
+        Ok(if is_answered { whole } else { self.rule_for_mailbox(name, &domains)?.or(whole) })
     }
+
+    /// Splits where Postfix does, which leaves a list's `owner-wg` and `wg-request` whole.
+    fn split_extension<'a>(&self, local: &'a str) -> Option<(&'a str, &'a str)> {
+        let local = local.strip_prefix('"').and_then(|open| open.strip_suffix('"')).unwrap_or(local);
+        let (name, extension) = local.split_once(|c| self.delimiters.contains(c))?;
+        let is_list_address =
+            local[name.len()..].starts_with('-') && (local.starts_with("owner-") || local.ends_with("-request"));
+        (!name.is_empty() && !is_list_address).then_some((name, extension))
+    }
+
+    /// The domains that have the same mailboxes as this one, in both forms. Those that other hosts can reach come
+    /// first, since a challenge is From the first that a rule answers for.
+    fn domains_like(&self, domain: &str) -> Vec<String> {
+        let mut domains = vec![domain::canonical(domain).unwrap_or(domain.into()).into_owned()];
+        // An MTA delivers `wg` and `wg@[192.0.2.1]`, with its own address, to a local mailbox.
+        let is_local = domain.is_empty() || domain.starts_with('[') || self.local_domains.contains(&domains[0]);
+        if is_local && !self.local_domains.is_empty() {
+            let given = domains[0].clone();
+            domains.extend(self.local_domains.iter().filter(|other| **other != given).cloned());
+            domains.sort_by_cached_key(|domain| !domain::is_valid(domain));
+        }
+        let in_unicode: Vec<_> = domains.iter().filter_map(|domain| domain::in_unicode(domain)).collect();
+        domains.extend(in_unicode);
+        domains
+    }
+
+    /// In each handler an exact entry beats a pattern. Otherwise `ignore` beats `challenge`.
+    fn rule_for_mailbox(&self, local: &str, domains: &[String]) -> Result<Option<Rule>> {
+        let at = |domain: &String| if domain.is_empty() { local.to_owned() } else { format!("{local}@{domain}") };
+        let (addresses, mut protection) = (domains.iter().map(at).collect::<Vec<_>>(), None);
+        for handler in &self.handlers {
+            let rule = match handler {
+                None => {
+                    let rules = self.directory.recipients();
+                    strongest(&addresses, [&|address| Ok(rules.exact(address)), &|address| Ok(rules.pattern(address))])?
+                }
+                Some(query) => {
+                    strongest(&addresses, [&|address| query.exact(address), &|address| query.pattern(address)])?
+                }
+            };
+            match rule {
+                Some(rule) if !rule.protects() => return Ok(Some(rule)),
+                rule => protection = protection.or(rule),
+            }
+        }
+        Ok(protection)
+    }
+}
+
+type Ask<'a> = &'a dyn Fn(&str) -> Result<Option<Arc<Entry>>>;
+
+/// The strongest answer for any of the addresses, from the first kind of entry that has one.
+fn strongest(addresses: &[String], kinds: [Ask; 2]) -> Result<Option<Rule>> {
+    for ask in kinds {
+        let mut found = None::<Rule>;
+        for address in addresses {
+            let is_stronger = |entry: &Arc<Entry>| found.as_ref().is_none_or(|rule| entry.action > rule.entry.action);
+            if let Some(entry) = ask(address)?.filter(is_stronger) {
+                found = Some(Rule { entry, address: address.clone() });
+            }
+        }
+        if found.is_some() {
+            return Ok(found);
+        }
+    }
+    Ok(None)
 }

@@ -1,7 +1,9 @@
 //! Finding out whose challenge a token answers, and confirming them.
 
+use std::time::Duration;
+
 use super::token::{self, Token};
-use super::{Confirm, Standing};
+use super::{Confirm, Standing, challenge_mail};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::mail::{Address, Envelope, Headers};
@@ -9,33 +11,71 @@ use crate::store::Db;
 use crate::store::senders::{self, State};
 use crate::store::stash::{self, Filter, HoldReason};
 
+/// How long after a confirmation its token still marks a message as a reply that came twice.
+const REPEATS_WITHIN: Duration = Duration::from_secs(7 * 86_400);
+
 /// Whether a message answers one of our challenges.
 #[derive(Debug, Default)]
 pub enum Response {
     #[default]
     None,
-    /// Its subject has the shape of a token, but we did not make it.
+    /// Its subject has the shape of a token, but we did not make it, and it replies to no challenge.
     Wrong,
-    /// With the sender who was challenged, who may not be the one who replies.
-    Valid { sender: Address, standing: Standing },
+    /// It replies to a challenge for this sender, but its subject has a wrong token or none.
+    Unproved {
+        sender: Address,
+        has_token: bool,
+    },
+    Valid(Challenged),
+}
+
+/// The sender whom a valid token is for. Someone else may have sent it.
+#[derive(Debug)]
+pub struct Challenged {
+    pub sender: Address,
+    pub standing: Standing,
+    /// They were accepted so long ago that the token is only being quoted.
+    pub is_long_accepted: bool,
+    /// The message replies to one of our challenges, besides having the token.
+    pub is_reply: bool,
 }
 
 impl Response {
     pub fn challenged(&self) -> Option<&Address> {
-        if let Response::Valid { sender, .. } = self { Some(sender) } else { None }
+        match self {
+            Response::Unproved { sender, .. } | Response::Valid(Challenged { sender, .. }) => Some(sender),
+            Response::None | Response::Wrong => None,
+        }
     }
 }
 
 impl Confirm {
     pub fn response(&self, envelope: &Envelope, headers: &Headers) -> Result<Response> {
-        let tokens = token::find(&headers.subject());
-        for token in &tokens {
-            let mut db = self.store.connect()?;
-            if let Some(sender) = challenged_sender(&mut db, &self.key, token, &envelope.sender)? {
-                return Ok(Response::Valid { standing: self.directory.look_up(&sender.identity(), &mut db)?, sender });
-            }
+        let (subject, reference) = (headers.subject(), challenge_mail::reference_replied_to(headers));
+        let tokens = token::find(&subject);
+        if tokens.is_empty() && reference.is_none() {
+            return Ok(Response::None);
         }
-        Ok(if tokens.iter().all(|token| token.is_doubtful) { Response::None } else { Response::Wrong })
+        let db = &mut self.store.connect()?;
+        let parent = reference.map(|reference| senders::challenged(db, reference)).transpose()?.flatten();
+        let by_token = |token| challenged_sender(db, &self.key, token, &envelope.sender).transpose();
+        let by_cut_token = || {
+            let (parent, reference) = parent.as_ref().zip(reference)?;
+            let sent = token::subject(&self.key, &parent.sender, &parent.recipient, reference);
+            token::has_start_of(&subject, &sent).then(|| Address::new(&parent.sender))
+        };
+        let has_token = tokens.iter().any(|token| !token.is_doubtful);
+        let Some(sender) = tokens.iter().find_map(by_token).transpose()?.or_else(by_cut_token) else {
+            return Ok(match parent {
+                Some(parent) => Response::Unproved { sender: Address::new(parent.sender), has_token },
+                None if has_token => Response::Wrong,
+                None => Response::None,
+            });
+        };
+        let standing = self.directory.look_up(&sender.identity(), db)?;
+        let is_long_accepted =
+            standing.state == State::Accept && !senders::has_changed_within(db, &sender.identity(), REPEATS_WITHIN)?;
+        Ok(Response::Valid(Challenged { sender, standing, is_long_accepted, is_reply: parent.is_some() }))
     }
 
     /// Accepts a challenged sender and queues their mail, in one transaction. Returns how many messages.

@@ -27,7 +27,8 @@ pub fn is_on(envelope: &Envelope, headers: &Headers, key: &Key, store: &Store) -
     let flight = headers.first(FIELD).and_then(|value| {
         let (flight, hash) = str::from_utf8(value).ok()?.split_once('.')?;
         let flight = u64::from_str_radix(flight, 16).ok()?.cast_signed();
-        let text = signed_text(flight, envelope.sender.as_str(), envelope.recipients.iter().map(Address::as_str));
+        let recipients: Vec<_> = envelope.recipients.iter().map(Address::typed).collect();
+        let text = signed_text(flight, &envelope.sender.typed(), recipients.iter().map(String::as_str));
         key.verify(&text, hash).then_some(flight)
     });
     flight.map_or(Ok(false), |flight| outbox::is_in_flight(&mut store.connect()?, flight))

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::spelling;
 use crate::base::text;
 
 /// The width of the address columns, and more than SMTP allows.
@@ -13,6 +14,7 @@ pub struct Address {
     raw: Vec<u8>,
     text: String,
     folded: String,
+    /// A recipient as the MTA resolved it, folded, when that is yet another spelling.
     resolved: Option<String>,
 }
 
@@ -20,7 +22,7 @@ impl Address {
     /// Reads the argument of MAIL FROM or RCPT TO, with or without its angle brackets.
     pub fn new(raw: impl AsRef<[u8]>) -> Address {
         let raw = raw.as_ref();
-        let text = without_route(without_brackets(&text::decode(raw.trim_ascii()))).to_owned();
+        let text = spelling::unwrapped(&text::decode(raw.trim_ascii())).to_owned();
         Address { raw: raw.to_vec(), folded: fold(&text), text, resolved: None }
     }
 
@@ -43,22 +45,64 @@ impl Address {
         }
     }
 
-    /// Notes what the MTA made of a recipient: it reads `list(x)@host` and `list%host@mx` as `list@host`.
-    pub fn resolved_as(mut self, resolved: Option<Address>) -> Address {
-        self.resolved = resolved.map(|other| other.folded).filter(|other| other.contains('@') && *other != self.folded);
-        self
+    /// Takes in what the MTA made of a sender: it reads `al(x)@host` and `al%host@mx` as `al@host`.
+    ///
+    /// A plain address stays as it is. Postfix only changes its case, which tags in it may need, and Sendmail may
+    /// give the mailbox that it forwards to.
+    pub fn resolved_as(self, resolved: Option<&str>, mta: &str) -> Address {
+        let Some(resolved) = resolved.filter(|_| !spelling::is_plain(&self.text)) else { return self };
+        let text = match split(resolved) {
+            // Sendmail leaves the domain off a local name.
+            (name, "") if !name.is_empty() => {
+                let readings = spelling::readings(&self.text);
+                let typed_domain = readings.last().map(|last| split(last).1).filter(|domain| !domain.is_empty());
+                format!("{name}@{}", typed_domain.unwrap_or(mta))
+            }
+            _ => resolved.to_owned(),
+        };
+        let folded = fold(&text);
+        if folded == self.folded && !self.text.ends_with('.') { self } else { Address { text, folded, ..self } }
     }
 
-    /// The folded form, then the MTA's when that is another.
-    pub fn spellings(&self) -> impl Iterator<Item = &str> {
-        [self.folded.as_str()].into_iter().chain(self.resolved.as_deref())
+    /// The same for a recipient, for whom the MTA's reading of a plain address is one more spelling.
+    pub fn recipient_resolved_as(self, resolved: Option<&str>, mta: &str) -> Address {
+        let address = self.resolved_as(resolved, mta);
+        let resolved = resolved.map(fold).filter(|other| other.contains('@') && *other != address.folded);
+        Address { resolved, ..address }
+    }
+
+    /// Every address that this recipient may turn out to be, folded. The likeliest comes first.
+    pub fn spellings(&self) -> Vec<Cow<'_, str>> {
+        let mut spellings: Vec<Cow<str>> = [&self.folded].into_iter().chain(&self.resolved).map(Cow::from).collect();
+        let typed = self.typed();
+        if !spelling::is_plain(&typed) {
+            for reading in spelling::readings(&typed).iter().map(String::as_str).chain([&*typed]).map(fold) {
+                if !reading.is_empty() && !spellings.contains(&Cow::from(&reading)) {
+                    spellings.push(reading.into());
+                }
+            }
+        }
+        spellings
     }
 
     pub fn raw(&self) -> &[u8] {
         &self.raw
     }
 
-    /// As given, without angle brackets: the form to send to.
+    /// As the client gave it, for sending the message on. Brackets and a route come off only when what is left is
+    /// beyond doubt: the relay trusts us, and must not read another address than it did the first time.
+    pub fn typed(&self) -> String {
+        let raw = text::decode(self.raw.trim_ascii());
+        let inner = spelling::unwrapped(&raw);
+        if spelling::is_one_word(inner) { inner } else { spelling::without_brackets(&raw) }.to_owned()
+    }
+
+    /// Whether MTAs are sure to find this recipient when asked to remove it. Postfix says nothing when it does not.
+    pub fn is_removable(&self) -> bool {
+        spelling::is_one_word(spelling::without_brackets(&text::decode(&self.raw)))
+    }
+
+    /// The address that is judged, logged and written to, in the case that it was given in.
     pub fn as_str(&self) -> &str {
         &self.text
     }
@@ -93,7 +137,8 @@ impl Address {
     /// Whether we can store it and say it again in SMTP.
     pub fn is_usable(&self) -> bool {
         let fits = self.text.len() <= LONGEST && self.folded.len() <= LONGEST;
-        fits && str::from_utf8(&self.raw).is_ok() && !self.text.contains(char::is_control)
+        let is_sayable = |raw: &str| raw.len() <= 2 * LONGEST && !raw.trim_ascii().contains(char::is_control);
+        fits && str::from_utf8(&self.raw).is_ok_and(is_sayable) && !self.text.contains(char::is_control)
     }
 }
 
@@ -102,27 +147,14 @@ pub fn split(address: &str) -> (&str, &str) {
     address.rsplit_once('@').filter(|(_, domain)| !domain.contains('"')).unwrap_or((address, ""))
 }
 
-fn without_brackets(mut address: &str) -> &str {
-    while let Some(inner) = address.strip_prefix('<').and_then(|open| open.strip_suffix('>')) {
-        address = inner.trim();
-    }
-    address
-}
-
-fn without_route(address: &str) -> &str {
-    address.strip_prefix('@').and_then(|route| route.split_once(':')).map_or(address, |(_, mailbox)| mailbox)
-}
-
 /// Lower case, without the needless quotes and final dot that the MTA would also drop.
 fn fold(address: &str) -> String {
-    if address.is_ascii() && !address.starts_with('"') && !address.ends_with('.') {
+    if address.is_ascii() && !address.contains(['"', '\\']) && !address.ends_with('.') {
         return address.to_ascii_lowercase();
     }
     let (local, domain) = split(address);
     let is_atom = |c: char| c.is_alphanumeric() || "!#$%&'*+-/=?^_`{|}~.".contains(c);
-    let quoted = local.strip_prefix('"').and_then(|open| open.strip_suffix('"'));
-    let unquoted =
-        quoted.map(|inner| inner.replace('\\', "")).filter(|inner| !inner.is_empty() && inner.chars().all(is_atom));
+    let unquoted = Some(local.replace(['"', '\\'], "")).filter(|inner| !inner.is_empty() && inner.chars().all(is_atom));
     let at = if local.len() < address.len() { "@" } else { "" };
     let parts = [unquoted.as_deref().unwrap_or(local), at, domain.trim_end_matches('.')];
     parts.into_iter().flat_map(str::chars).flat_map(char::to_lowercase).collect()
@@ -168,6 +200,26 @@ mod tests {
         assert_eq!(Address::new("prvs=al@x").identity(), "prvs=al@x");
         assert_eq!(Address::new("<\"A@b\"@X>").domain(), "x");
         assert!(Address::new("<>").is_null());
+    }
+
+    #[test]
+    fn the_resolved_address_is_judged_and_the_typed_one_sent_on() {
+        for (raw, resolved, judged, typed) in [
+            ("<Al <al@x.org>>", "al@x.org", "al@x.org", "Al <al@x.org>"),
+            ("<SRS0=Ab=al@X.org>", "srs0=ab=al@x.org", "SRS0=Ab=al@X.org", "SRS0=Ab=al@X.org"),
+            ("<Straße@faß.org>", "strasse@fass.org", "Straße@faß.org", "Straße@faß.org"),
+            ("<\"A b\"@x.org>", "\"a b\"@x.org", "\"A b\"@x.org", "\"A b\"@x.org"),
+            ("<al@x.org.>", "al@x.org", "al@x.org", "al@x.org."),
+            ("<info@x.org>", "al", "info@x.org", "info@x.org"),
+            ("<al(x)@x.org>", "al", "al@x.org", "al(x)@x.org"),
+            ("<al>", "al", "al@mx.x.org", "al"),
+            ("<(x)>", "", "", "(x)"),
+            ("<@r:al@x.org>", "al@x.org", "al@x.org", "al@x.org"),
+            ("<<eve@y.org> (<al@x.org>)>", "al@x.org", "al@x.org", "<eve@y.org> (<al@x.org>)"),
+        ] {
+            let address = Address::new(raw).resolved_as(Some(resolved), "mx.x.org");
+            assert_eq!((address.as_str(), &*address.typed()), (judged, typed));
+        }
     }
 
     #[test]

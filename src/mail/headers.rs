@@ -59,6 +59,15 @@ impl Headers {
         self.first("Subject").map(words::decode).unwrap_or_default()
     }
 
+    /// The well-formed ids in a field, with their brackets.
+    pub fn message_ids(&self, name: &str) -> Vec<&str> {
+        let pieces = self.first(name).unwrap_or_default().split_inclusive(|&byte| byte == b'>');
+        let ids = pieces.filter_map(|piece| Some(&piece[piece.iter().rposition(|&byte| byte == b'<')?..]));
+        let is_sound =
+            |id: &&[u8]| (3..900).contains(&id.len()) && id.ends_with(b">") && id.iter().all(u8::is_ascii_graphic);
+        ids.filter(is_sound).filter_map(|id| str::from_utf8(id).ok()).collect()
+    }
+
     /// Every field, without the blank line that follows them.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes

@@ -2,8 +2,10 @@
 
 pub mod address;
 pub mod compose;
+pub mod domain;
 mod envelope;
 mod headers;
+pub mod spelling;
 pub mod words;
 
 pub use address::Address;

@@ -20,8 +20,15 @@ const UNANSWERED: [(u8, u32); 6] =
 
 /// By stage. Postfix knows the queue id at DATA, and would repeat the macros of stages 5 and 6 before
 /// every field and chunk. It takes an empty list for no request, so those stages name a macro that is never set.
-const MACROS: [(u32, &str); 7] =
-    [(0, "j"), (1, "{none}"), (2, "i {auth_authen}"), (3, "{rcpt_addr}"), (4, "i"), (5, "{none}"), (6, "{none}")];
+const MACROS: [(u32, &str); 7] = [
+    (0, "j"),
+    (1, "{none}"),
+    (2, "i {auth_authen} {mail_addr}"),
+    (3, "{rcpt_addr}"),
+    (4, "i"),
+    (5, "{none}"),
+    (6, "{none}"),
+];
 
 #[derive(Clone, Copy)]
 pub struct Agreement {

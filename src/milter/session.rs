@@ -35,7 +35,8 @@ struct Session<'a, F: Filter> {
     /// Macros come before the command that they describe.
     queue_id: String,
     login: Option<String>,
-    resolved_recipient: Option<Address>,
+    /// What the MTA made of the address in the coming MAIL or RCPT.
+    resolved: Option<String>,
     stage: Stage,
     out: Vec<u8>,
 }
@@ -79,7 +80,7 @@ impl<'a, F: Filter> Session<'a, F> {
             mta: String::new(),
             queue_id: String::new(),
             login: None,
-            resolved_recipient: None,
+            resolved: None,
             stage: Stage::Idle,
             out: Vec::new(),
         }
@@ -89,7 +90,7 @@ impl<'a, F: Filter> Session<'a, F> {
         match command {
             b'D' => return self.macros(payload),
             b'A' => {
-                (self.stage, self.queue_id, self.login) = (Stage::Idle, String::new(), None);
+                (self.stage, self.queue_id, self.login, self.resolved) = (Stage::Idle, String::new(), None, None);
                 return Ok(());
             }
             b'N' | b'B' | b'E' => return self.content(command),
@@ -113,12 +114,13 @@ impl<'a, F: Filter> Session<'a, F> {
             let (macro_name, value) = (payload.string()?, payload.string()?);
             let bare = macro_name.strip_prefix(b"{").and_then(|open| open.strip_suffix(b"}"));
             match (bare.unwrap_or(macro_name), &mut self.stage) {
+                (b"mail_addr", _) if command == b'M' => self.resolved = Some(name(value)),
                 _ if value.is_empty() => {}
                 (b"i", _) if command == b'M' => self.queue_id = name(value),
                 (b"i", Stage::Gathering(gathered)) => gathered.0.envelope.queue_id = name(value),
                 (b"j", _) => self.mta = name(value),
                 (b"auth_authen", _) if command == b'M' => self.login = Some(name(value)),
-                (b"rcpt_addr", _) if command == b'R' => self.resolved_recipient = Some(Address::new(name(value))),
+                (b"rcpt_addr", _) if command == b'R' => self.resolved = Some(name(value)),
                 _ => {}
             }
         }
@@ -132,13 +134,12 @@ impl<'a, F: Filter> Session<'a, F> {
             mta: self.mta.clone(),
             queue_id: take(&mut self.queue_id),
             login: self.login.take(),
-            sender: Address::new(sender),
+            sender: Address::new(sender).resolved_as(self.resolved.take().as_deref(), &self.mta),
             smtputf8: parameters.split(|&byte| byte == 0).any(|parameter| parameter.eq_ignore_ascii_case(b"SMTPUTF8")),
             recipients: Vec::new(),
         };
         let can_remove_recipients = self.agreement.allows(negotiation::REMOVE_RECIPIENT);
         let message = Message { envelope, headers: Headers::default(), excess: None, can_remove_recipients };
-        self.resolved_recipient = None;
         self.stage = Stage::Gathering(Box::new((message, Claim::new(self.bounds.buffered_bytes))));
     }
 
@@ -153,10 +154,11 @@ impl<'a, F: Filter> Session<'a, F> {
     }
 
     fn recipient(&mut self, address: &[u8]) -> io::Result<()> {
-        let (most, resolved) = (self.bounds.recipients, self.resolved_recipient.take());
+        let most = self.bounds.recipients;
+        let recipient = Address::new(address).recipient_resolved_as(self.resolved.take().as_deref(), &self.mta);
         let exceeds = |message: &Message| (message.envelope.recipients.len() >= most).then_some(Excess::Recipients);
         if let Some(message) = self.room(3 * address.len() + size_of::<Address>(), exceeds)? {
-            message.envelope.recipients.push(Address::new(address).resolved_as(resolved));
+            message.envelope.recipients.push(recipient);
         }
         Ok(())
     }

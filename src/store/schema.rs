@@ -13,6 +13,7 @@ const MIGRATIONS: &[&str] = &[
     super::ledger::TABLES,
     include_str!("../../sql/0007_blocks_and_reports.sql"),
     include_str!("../../sql/0008_muted_senders.sql"),
+    include_str!("../../sql/0009_typed_senders.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

@@ -1,6 +1,7 @@
 //! The tables `senders`, `senders_static`, `never_allow` and `challenge_refs`.
 
 use std::fmt;
+use std::time::Duration;
 
 use super::values::string_list;
 use super::{Db, Page, Store, Visit, args};
@@ -130,6 +131,15 @@ pub struct Challenged {
 pub fn challenged(db: &mut Db, reference: &str) -> Result<Option<Challenged>> {
     let rows = db.query("SELECT sender, recipient FROM challenge_refs WHERE ref = $1", args![reference])?;
     Ok(rows.first().map(|row| Challenged { sender: row.get(0), recipient: row.get(1) }))
+}
+
+/// Whether the sender was challenged or settled this recently. Importing a list file again does not count.
+pub fn has_changed_within(db: &mut Db, identity: &str, time: Duration) -> Result<bool> {
+    let sql = format!(
+        "SELECT EXISTS (SELECT FROM {BOTH_TABLES} WHERE sender_identity(sender) = $1
+                          AND (origin = 'senders' OR ref IS NOT NULL) AND updated > now() - $2 * interval '1 s')"
+    );
+    db.value(&sql, args![identity, time])
 }
 
 /// Keeps others from this sender's state and mail until the transaction ends.

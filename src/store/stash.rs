@@ -22,6 +22,7 @@ named! {
         Automatic = "automatic",
         Unverified = "unverified",
         Forged = "forged",
+        Spam = "spam",
     }
 }
 
@@ -29,7 +30,8 @@ impl HoldReason {
     /// Mail held for these reasons goes out as soon as its sender is accepted.
     pub const AWAITING_SENDER: &[HoldReason] = &[HoldReason::Unconfirmed, HoldReason::Unverified];
     /// Mail held for these reasons goes out when an operator allows its sender.
-    pub const GENUINE: &[HoldReason] = &[HoldReason::Unconfirmed, HoldReason::Unverified, HoldReason::Automatic];
+    pub const GENUINE: &[HoldReason] =
+        &[HoldReason::Unconfirmed, HoldReason::Unverified, HoldReason::Automatic, HoldReason::Spam];
 
     pub(super) fn list(reasons: &[HoldReason]) -> Vec<&'static str> {
         reasons.iter().map(|reason| reason.name()).collect()
@@ -67,7 +69,8 @@ impl Stored {
 
 pub struct NewMessage<'a> {
     pub sender: &'a Address,
-    pub recipients: Vec<&'a str>,
+    /// As they were typed.
+    pub recipients: Vec<String>,
     pub content: &'a [u8],
     pub smtputf8: bool,
     /// Header fields of ours, to go on top at release.
@@ -117,7 +120,7 @@ pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge
     let arguments = args![
         &identity,
         sender.as_str(),
-        &json_list(recipients.iter().copied()),
+        &json_list(recipients.iter().map(String::as_str)),
         (content.len() <= PIECE).then_some(*content),
         *smtputf8,
         *trace,
@@ -132,6 +135,7 @@ pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge
         sender.domain(),
         challenge.map(|c| &c.from),
         challenge.map(|c| &c.message[..]),
+        &sender.typed(),
     ];
     let holding = Holding { identity, arguments };
     match content.len() {
@@ -244,6 +248,11 @@ pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()
 
 pub fn count(db: &mut Db, filter: &Filter) -> Result<i64> {
     db.value(&format!("SELECT count(*) FROM {}", Filter::ROWS), filter.arguments())
+}
+
+/// How many of the sender's messages `hold_message` counts when it is to hold another for this reason.
+pub fn count_against_limit(db: &mut Db, identity: &str, reason: HoldReason) -> Result<usize> {
+    db.value("SELECT count_held($1, $2)", args![identity, reason.name()]).map(|count: i64| count as usize)
 }
 
 /// One message's record.

@@ -39,7 +39,9 @@ impl Delivery {
 
     /// What a person would send back to a challenge.
     pub fn reply(&self) -> Mail {
-        Mail::new(&self.to[0], &self.field("From").unwrap()).subject(format!("Re: {}", self.field("Subject").unwrap()))
+        Mail::new(&self.to[0], &self.field("From").unwrap())
+            .subject(format!("Re: {}", self.field("Subject").unwrap()))
+            .header("In-Reply-To", self.field("Message-ID").unwrap())
     }
 
     /// The same message again, as an MTA would show it to a milter.

@@ -23,6 +23,7 @@ pub struct Site {
     pub database: String,
     pub database_port: u16,
     pub milter_port: u16,
+    pub binary: String,
     client: Mutex<Option<postgres::Client>>,
 }
 
@@ -70,6 +71,7 @@ impl Site {
             database: server.new_database(),
             database_port: server.port,
             milter_port: free_port(),
+            binary: BINARY.into(),
             client: Mutex::default(),
         };
         let key = site.scratch.write("key", KEY);
@@ -88,7 +90,7 @@ impl Site {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = Command::new(&self.binary);
         command.args(arguments).args(["-c", &self.scratch.path("postconfirm.cfg")]).stdin(Stdio::null());
         command
     }

@@ -44,7 +44,8 @@ impl Smtp {
 
     /// Returns the first refusal, or the reply to the final dot.
     pub fn send(&mut self, mail: &Mail) -> String {
-        let sender = format!("MAIL FROM:<{}>", String::from_utf8_lossy(&mail.from));
+        let utf8 = if mail.from.is_ascii() && mail.to.concat().is_ascii() { "" } else { " SMTPUTF8" };
+        let sender = format!("MAIL FROM:<{}>{utf8}", String::from_utf8_lossy(&mail.from));
         for command in
             [sender].into_iter().chain(mail.to.iter().map(|to| format!("RCPT TO:<{to}>"))).chain(["DATA".into()])
         {

@@ -42,10 +42,14 @@ impl World {
     /// Publishes a key, an SPF record that ends in `all` (such as `-all`), and DMARC tags unless they are empty.
     pub fn domain(&self, name: &str, all: &str, dmarc: &str) {
         self.dns.add(name, Data::Txt(&format!("v=spf1 ip4:{HOME} {all}")));
-        self.dns.add(&format!("s._domainkey.{name}"), Data::Txt(&self.key_record));
+        self.publish_key(name);
         if !dmarc.is_empty() {
             self.dns.add(&format!("_dmarc.{name}"), Data::Txt(&format!("v=DMARC1; {dmarc}")));
         }
+    }
+
+    pub fn publish_key(&self, domain: &str) {
+        self.dns.add(&format!("s._domainkey.{domain}"), Data::Txt(&self.key_record));
     }
 
     /// The mail under one more signature, with the selector `s`.

@@ -5,6 +5,7 @@ pub mod rig;
 #[path = "../torture/mod.rs"]
 mod torture;
 
+mod cases;
 mod commands;
 mod connections;
 mod decisions;
@@ -21,4 +22,6 @@ mod ports;
 mod python_site;
 mod releases;
 mod responses;
+mod spellings;
 mod start_up;
+mod upgrade;

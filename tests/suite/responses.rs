@@ -131,12 +131,14 @@ fn a_late_reply_is_told_to_send_again_and_then_can_confirm() {
 }
 
 #[test]
-fn a_wrong_token_is_refused_from_a_pending_sender_and_ordinary_from_others() {
+fn a_wrong_token_is_refused_in_a_reply_or_from_a_pending_sender() {
     let (site, daemon, challenge) = challenged("");
     assert!(daemon.expect(&wrong_reply(&challenge), Reply(550), "response_wrong").text.contains("wrong"));
     site.set_sender("friend@example.net", "accept");
     daemon.expect(&Mail { from: b"friend@example.net".to_vec(), ..wrong_reply(&challenge) }, Accept, "sender_accepted");
-    daemon.expect(&Mail { from: b"new@example.net".to_vec(), ..wrong_reply(&challenge) }, Discard, "sender_unknown");
+    let strangers = Mail { from: b"new@example.net".to_vec(), ..wrong_reply(&challenge) };
+    daemon.expect(&strangers, Reply(550), "response_wrong");
+    daemon.expect(&strangers.header("In-Reply-To", "<other@example.net>"), Discard, "sender_unknown");
     assert_eq!(site.state_of(AL), "confirm");
 }
 

@@ -1,7 +1,7 @@
 //! The mailbox names and display names that programs send under.
 
 use crate::base::text;
-use crate::mail::address;
+use crate::mail::{address, spelling};
 
 const NO_REPLY: [&str; 3] = ["noreply", "donotreply", "mailerdaemon"];
 const MAIL_SYSTEM: [&str; 8] = [
@@ -55,7 +55,7 @@ pub fn is_list_manager(local_part: &str) -> bool {
 /// Whether the value of a From field names a mail system or a no-reply address. Bounces often have a malformed one,
 /// such as `MAILER-DAEMON` or `<>`, so no valid address is required.
 pub fn is_robot_author(value: &[u8]) -> bool {
-    let value = without_comments(&text::decode(value));
+    let value = spelling::without_comments(&text::decode(value).to_ascii_lowercase());
     let (display_name, mailbox) = match value.rsplit_once('<') {
         Some((name, rest)) if rest.trim() == ">" => return name.trim().is_empty() || is_mail_system(name),
         Some((before, rest)) => (before, rest.split_once('>').map_or(rest, |(inside, _)| inside)),
@@ -67,25 +67,6 @@ pub fn is_robot_author(value: &[u8]) -> bool {
     is_mail_system(local_part)
         || is_bare && is_no_reply(without_extension(local_part))
         || is_one_of(display_name, &DISPLAY_NAMES)
-}
-
-/// The text in lower case, without what stands in parentheses outside quotes.
-fn without_comments(value: &str) -> String {
-    let (mut depth, mut is_quoted, mut is_escaped) = (0_usize, false, false);
-    let mut kept = value.to_ascii_lowercase();
-    kept.retain(|c| {
-        let was_outside = depth == 0;
-        match c {
-            _ if is_escaped => is_escaped = false,
-            '\\' => is_escaped = true,
-            '"' if depth == 0 => is_quoted = !is_quoted,
-            '(' if !is_quoted => depth += 1,
-            ')' if depth > 0 => depth -= 1,
-            _ => {}
-        }
-        was_outside && depth == 0
-    });
-    kept
 }
 
 fn without_extension(local_part: &str) -> &str {

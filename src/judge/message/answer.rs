@@ -2,7 +2,7 @@
 
 use super::decision::Verdict;
 use super::reason::Reason;
-use super::{Arrival, Judgement};
+use super::{Arrival, Judgement, removal};
 use crate::auth::results;
 use crate::config::Settings;
 use crate::config::auth::Quarantine;
@@ -20,8 +20,7 @@ impl Judgement {
             }
             Verdict::Accept => Answer::Accept(self.marks(settings).collect()),
             Verdict::Hold | Verdict::Discard if decision.protected_only => {
-                let protected = self.facts.protected_in(&arrival.envelope);
-                let removals = protected.map(|recipient| Edit::RemoveRecipient(recipient.raw().to_vec()));
+                let removals = decision.recipients(&self.facts, &arrival.envelope).flat_map(removal::edits);
                 Answer::Accept(removals.chain(self.marks(settings)).collect())
             }
             Verdict::Hold | Verdict::Discard => Answer::Discard,

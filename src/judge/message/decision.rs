@@ -1,13 +1,14 @@
 //! The decision: facts go in, a verdict and its reason come out.
 
-use super::facts::{Conclusive, Facts};
+use super::facts::{Conclusive, Facts, Role};
 use super::reason::Reason;
 use crate::auth::{Evidence, Sanction};
 use crate::base::named::named;
 use crate::config::Settings;
 use crate::config::auth::Unverified;
 use crate::config::challenge::{HoldScope, Treatment};
-use crate::confirm::{Effect, Response, Standing};
+use crate::confirm::{Challenged, Effect, Response, Standing};
+use crate::mail::{Address, Envelope};
 use crate::milter::Excess;
 use crate::store::senders::State;
 use crate::store::stash::HoldReason;
@@ -37,11 +38,20 @@ impl Decision {
         Decision { verdict, reason, protected_only: false }
     }
 
+    /// Those whom the verdict is for.
+    pub fn recipients<'a>(self, facts: &'a Facts, envelope: &'a Envelope) -> impl Iterator<Item = &'a Address> {
+        let roles = envelope.recipients.iter().zip(&facts.roles);
+        roles
+            .filter(move |(_, role)| !self.protected_only || concerns(self.reason, role))
+            .map(|(recipient, _)| recipient)
+    }
+
     pub fn hold_reason(&self) -> HoldReason {
         match self.reason {
             Reason::Automatic => HoldReason::Automatic,
             Reason::Forged => HoldReason::Forged,
-            Reason::Unverified => HoldReason::Unverified,
+            Reason::Unverified | Reason::InvalidDomain => HoldReason::Unverified,
+            Reason::Spam => HoldReason::Spam,
             _ => HoldReason::Unconfirmed,
         }
     }
@@ -62,13 +72,34 @@ pub fn decide(facts: &Facts, settings: &Settings) -> Decision {
         return Decision::refusal(Reason::BadAddress);
     }
     let may_split = match reason {
-        Reason::Automatic | Reason::Forged | Reason::Unverified => true,
-        Reason::Confirmed | Reason::ResponseAutomatic | Reason::ResponseBlocked | Reason::ResponseRepeated => false,
+        Reason::Automatic | Reason::Forged | Reason::Unverified | Reason::Spam | Reason::InvalidDomain => true,
         Reason::ActionHeader => false,
+        // A token must not carry a message past a sanction to the other recipients.
+        _ if reason.swallows_response() => match on_sanction(facts) {
+            Some((Verdict::Defer, delay)) if can_split(facts, reason) => return Decision::refusal(delay),
+            sanction => sanction.is_none(),
+        },
         _ => settings.challenge.hold_scope == HoldScope::Recipient,
     };
-    let protected_only = may_split && facts.can_split && matches!(verdict, Verdict::Hold | Verdict::Discard);
+    let protected_only = may_split && can_split(facts, reason) && matches!(verdict, Verdict::Hold | Verdict::Discard);
     Decision { verdict, reason, protected_only }
+}
+
+/// Whether a verdict for this reason is about the recipient, when the message is split.
+fn concerns(reason: Reason, role: &Role) -> bool {
+    match role {
+        Role::Protected(_) => true,
+        Role::RemailSender => reason.swallows_response(),
+        Role::Unprotected => false,
+    }
+}
+
+fn has_others(facts: &Facts, reason: Reason) -> bool {
+    !facts.roles.iter().all(|role| concerns(reason, role))
+}
+
+fn can_split(facts: &Facts, reason: Reason) -> bool {
+    facts.is_removal_sure && has_others(facts, reason)
 }
 
 fn on_conclusive(fact: &Conclusive) -> Decision {
@@ -83,15 +114,22 @@ fn on_conclusive(fact: &Conclusive) -> Decision {
 }
 
 fn on_response(facts: &Facts) -> Option<(Verdict, Reason)> {
-    let challenged = match facts.response {
-        Response::Valid { standing, .. } => standing,
-        Response::Wrong if facts.sender.state == State::Confirm => {
-            return Some((Verdict::Reject, Reason::ResponseWrong));
-        }
-        Response::Wrong | Response::None => return None,
-    };
-    let never_allow = challenged.never_allow || facts.sender.never_allow;
-    Some(match (Standing { never_allow, ..challenged }).effect_of_response() {
+    match &facts.response {
+        Response::Valid(challenged) => on_valid_token(challenged, facts),
+        Response::Unproved { has_token: true, .. } => on_vain_reply(Reason::ResponseWrong, facts),
+        Response::Unproved { has_token: false, .. } => on_vain_reply(Reason::ResponseWithoutToken, facts),
+        Response::Wrong if facts.sender.state == State::Confirm => Some((Verdict::Reject, Reason::ResponseWrong)),
+        Response::Wrong | Response::None => None,
+    }
+}
+
+fn on_valid_token(challenged: &Challenged, facts: &Facts) -> Option<(Verdict, Reason)> {
+    let never_allow = challenged.standing.never_allow || facts.sender.never_allow;
+    Some(match (Standing { never_allow, ..challenged.standing }).effect_of_response() {
+        // In these two cases the token is only being quoted, in a post.
+        Effect::Repeated if challenged.is_long_accepted && !challenged.is_reply => return None,
+        Effect::Rejected | Effect::Blocked if facts.sender.state == State::Accept => return None,
+        Effect::Repeated if challenged.is_long_accepted => return on_vain_reply(Reason::ResponseExpired, facts),
         _ if facts.automatic.is_some() => (Verdict::Discard, Reason::ResponseAutomatic),
         Effect::Confirms => (Verdict::Discard, Reason::Confirmed),
         Effect::Repeated => (Verdict::Discard, Reason::ResponseRepeated),
@@ -99,6 +137,15 @@ fn on_response(facts: &Facts) -> Option<(Verdict, Reason)> {
         Effect::Blocked => (Verdict::Discard, Reason::ResponseBlocked),
         Effect::Expired => (Verdict::Reject, Reason::ResponseExpired),
     })
+}
+
+/// A reply to a challenge that confirms nobody. Holding it would challenge a responder again, without end.
+fn on_vain_reply(refusal: Reason, facts: &Facts) -> Option<(Verdict, Reason)> {
+    match facts.automatic {
+        _ if facts.sender.state.is_settled() || facts.sender.never_allow => None,
+        Some(_) => facts.any_protected().then_some((Verdict::Discard, Reason::ResponseAutomatic)),
+        None => Some((Verdict::Reject, refusal)),
+    }
 }
 
 fn on_sanction(facts: &Facts) -> Option<(Verdict, Reason)> {
@@ -125,22 +172,29 @@ fn on_ordinary_mail(facts: &Facts, settings: &Settings) -> (Verdict, Reason) {
         State::Reject => (Verdict::Reject, Reason::SenderRejected),
         State::Discard => (Verdict::Discard, Reason::SenderDiscarded),
         _ if facts.sender.never_allow => (Verdict::Discard, Reason::NeverAllow),
-        _ if shows(Evidence::Forged) => (treat(forged, facts), Reason::Forged),
+        _ if facts.is_in_pass_networks && shows(Evidence::Forged) => (Verdict::Accept, Reason::PassNetwork),
+        _ if shows(Evidence::Forged) => treat(forged, Reason::Forged, facts),
         State::Accept => (Verdict::Accept, Reason::SenderAccepted),
+        _ if facts.is_logged_in && settings.challenge.pass_logged_in => (Verdict::Accept, Reason::LoggedIn),
+        _ if facts.is_in_pass_networks => (Verdict::Accept, Reason::PassNetwork),
         _ if is_whitelisted => (Verdict::Accept, Reason::DomainWhitelisted),
         _ if shows(Evidence::DnsTrouble) => (Verdict::Defer, Reason::DnsTrouble),
-        _ if facts.automatic.is_some() => (treat(settings.challenge.automatic_mail, facts), Reason::Automatic),
+        _ if facts.is_marked_as_spam => (Verdict::Hold, Reason::Spam),
+        _ if facts.automatic.is_some() => treat(settings.challenge.automatic_mail, Reason::Automatic, facts),
+        _ if !facts.has_valid_domain => (Verdict::Hold, Reason::InvalidDomain),
         _ if shows(Evidence::Unverified) && unverified == Unverified::Hold => (Verdict::Hold, Reason::Unverified),
         state => (Verdict::Hold, Reason::awaiting(state)),
     }
 }
 
-fn treat(treatment: Treatment, facts: &Facts) -> Verdict {
-    match treatment {
+/// A treatment is for the protected recipients. Where it cannot be given to them alone, the message is held, since
+/// dropping anyone's copy unasked would lose it.
+fn treat(treatment: Treatment, reason: Reason, facts: &Facts) -> (Verdict, Reason) {
+    let verdict = match treatment {
         Treatment::Accept => Verdict::Accept,
-        Treatment::Discard => Verdict::Discard,
-        Treatment::Reject if !facts.can_split => Verdict::Reject,
-        // SMTP cannot refuse a message for only some recipients, and dropping their copy would lose it unannounced.
-        Treatment::Reject | Treatment::Hold => Verdict::Hold,
-    }
+        Treatment::Discard if facts.is_removal_sure || !has_others(facts, reason) => Verdict::Discard,
+        Treatment::Reject if !can_split(facts, reason) => Verdict::Reject,
+        Treatment::Discard | Treatment::Reject | Treatment::Hold => Verdict::Hold,
+    };
+    (verdict, reason)
 }

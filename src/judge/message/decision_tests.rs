@@ -1,89 +1,136 @@
-use super::Facts;
+//! The promises of the decision, for any facts. `tests/cases` has the examples.
+
 use super::checks::Checks;
 use super::decision::{Verdict, decide};
+use super::facts::{Facts, Role};
 use super::reason::Reason;
 use crate::auth::{Evidence, Results, Sanction};
 use crate::base::named::Named;
 use crate::base::testing::Rng;
+use crate::config::Settings;
 use crate::config::auth::Unverified;
 use crate::config::challenge::{HoldScope, Treatment};
-use crate::confirm::{Response, Standing};
+use crate::confirm::{Challenged, Response, Standing};
 use crate::ledger::Reputation;
 use crate::mail::Address;
 use crate::store::senders::State;
 use crate::store::stash::HoldReason;
 
-#[test]
-fn the_promises_hold_for_any_facts() {
-    let (mut rng, mut settings) = (Rng::new(10), crate::config::parse("auth: {}").unwrap());
-    for _ in 0..20_000 {
-        let mut standing = || {
-            let state = rng.pick(State::ALL);
-            Standing { state, never_allow: !state.is_settled() && rng.one_in(4) }
-        };
-        let (sender, challenged) = (standing(), standing());
-        let (evidence, skips_challenge) = (rng.pick(Evidence::ALL), rng.one_in(4));
-        let sanction = rng.one_in(3).then(|| rng.pick(Sanction::ALL));
-        let reputation = Reputation { sanction, skips_challenge, ..Reputation::default() };
-        let checks = Checks { results: Results::default(), evidence, reputation, field: None };
-        let valid = Response::Valid { sender: Address::default(), standing: challenged };
-        let facts = Facts {
-            response: [Response::None, Response::Wrong, valid].into_iter().nth(rng.below(3)).unwrap(),
-            protected: if rng.one_in(4) { Vec::new() } else { vec![0] },
-            can_split: rng.one_in(2),
-            sender,
-            automatic: rng.one_in(3).then_some("a sign"),
-            addresses_usable: !rng.one_in(5),
-            checks: (!rng.one_in(4)).then_some(checks),
-            ..Facts::default()
-        };
+fn any_standing(rng: &mut Rng) -> Standing {
+    let state = rng.pick(State::ALL);
+    Standing { state, never_allow: !state.is_settled() && rng.one_in(4) }
+}
+
+fn any_facts(rng: &mut Rng) -> Facts {
+    let (sender, standing) = (Address::default(), any_standing(rng));
+    let is_long_accepted = standing.state == State::Accept && rng.one_in(2);
+    let response = match rng.below(6) {
+        0 => Response::Wrong,
+        1 => Response::Unproved { sender, has_token: rng.one_in(2) },
+        2 => Response::Valid(Challenged { sender, standing, is_long_accepted, is_reply: rng.one_in(2) }),
+        _ => Response::None,
+    };
+    let sanction = rng.one_in(3).then(|| rng.pick(Sanction::ALL));
+    let reputation = Reputation { sanction, skips_challenge: rng.one_in(6), ..Reputation::default() };
+    let checks = Checks { results: Results::default(), evidence: rng.pick(Evidence::ALL), reputation, field: None };
+    let roles = [Role::Protected(String::new()), Role::RemailSender, Role::Unprotected];
+    Facts {
+        roles: (0..=rng.below(3)).map(|_| roles[rng.pick(&[0, 0, 1, 2])].clone()).collect(),
+        is_removal_sure: !rng.one_in(4),
+        addresses_usable: !rng.one_in(8),
+        sender: any_standing(rng),
+        has_valid_domain: !rng.one_in(8),
+        is_logged_in: rng.one_in(8),
+        is_in_pass_networks: rng.one_in(8),
+        is_marked_as_spam: rng.one_in(8),
+        response,
+        automatic: rng.one_in(4).then_some("a sign"),
+        checks: (!rng.one_in(4)).then_some(checks),
+        ..Facts::default()
+    }
+}
+
+fn for_any_facts(seed: u64, check: impl Fn(&Facts, &Settings) -> bool) {
+    let (mut rng, mut settings) = (Rng::new(seed), crate::config::parse("auth: {}").unwrap());
+    for _ in 0..30_000 {
         let (challenge, auth) = (&mut settings.challenge, settings.auth.as_mut().unwrap());
         (challenge.automatic_mail, challenge.hold_scope) = (rng.pick(Treatment::ALL), rng.pick(HoldScope::ALL));
+        challenge.pass_logged_in = rng.one_in(2);
         auth.forged = rng.pick(&[Treatment::Hold, Treatment::Discard, Treatment::Reject]);
         auth.unverified = rng.pick(Unverified::ALL);
-        let shows = |wanted| facts.checks.is_some() && evidence == wanted;
-        let told_to_discard = sender.state == State::Discard
-            || sender.never_allow
-            || sanction == Some(Sanction::MarkedDrop)
-            || facts.automatic.is_some() && challenge.automatic_mail == Treatment::Discard
-            || shows(Evidence::Forged) && auth.forged == Treatment::Discard;
-        let must_not_challenge = shows(Evidence::Forged)
-            || shows(Evidence::DnsTrouble)
-            || shows(Evidence::Unverified) && auth.unverified == Unverified::Hold;
-        let decision = decide(&facts, &settings);
-        let reply = decision.reason.reply();
-        assert!(
-            match decision.verdict {
-                Verdict::Discard => told_to_discard || matches!(facts.response, Response::Valid { .. }),
-                Verdict::Hold => facts.any_protected() && facts.addresses_usable,
-                Verdict::Reject => reply.starts_with('5'),
-                Verdict::Defer => reply.starts_with('4'),
-                Verdict::Accept =>
-                    !facts.any_protected()
-                        || sender.state == State::Accept
-                        || facts.automatic.is_some()
-                        || skips_challenge,
-            },
-            "{facts:?} {decision:?}"
-        );
-        assert!(
-            !decision.may_challenge() || facts.automatic.is_none() && !sender.never_allow && !sender.state.is_settled()
-        );
-        assert!(
-            decision.reason != Reason::Confirmed
-                || facts.automatic.is_none() && challenged == Standing { state: State::Confirm, never_allow: false }
-        );
-        assert!(!decision.protected_only || facts.can_split);
-        assert!(!decision.may_challenge() || !must_not_challenge);
-        if shows(Evidence::Forged) && facts.any_protected() {
-            assert_ne!(decision.verdict, Verdict::Accept);
-            let is_kept_apart = decision.hold_reason() == HoldReason::Forged;
-            assert!(decision.verdict != Verdict::Hold || is_kept_apart && decision.protected_only == facts.can_split);
-        }
-        if matches!(facts.response, Response::Valid { .. })
-            || shows(Evidence::Verified) && sanction.is_none() && !skips_challenge
-        {
-            assert_eq!(decision, decide(&Facts { checks: None, ..facts }, &settings));
-        }
+        let facts = any_facts(&mut rng);
+        assert!(check(&facts, &settings), "{facts:?} {:?}", decide(&facts, &settings));
     }
+}
+
+fn is_forged(facts: &Facts) -> bool {
+    facts.evidence() == Some(Evidence::Forged)
+}
+
+#[test]
+fn mail_is_dropped_only_on_an_order_or_as_a_reply() {
+    for_any_facts(10, |facts, settings| {
+        let decision = decide(facts, settings);
+        let by_rule = facts.sender.state == State::Discard
+            || facts.sender.never_allow
+            || facts.sanction() == Some(Sanction::MarkedDrop);
+        let by_treatment = facts.automatic.is_some() && settings.challenge.automatic_mail == Treatment::Discard
+            || is_forged(facts) && settings.auth.as_ref().unwrap().forged == Treatment::Discard;
+        let spares_others = decision.protected_only || !facts.roles.contains(&Role::Unprotected);
+        match decision.verdict {
+            Verdict::Discard => by_rule || by_treatment && spares_others || facts.response.challenged().is_some(),
+            Verdict::Hold => facts.any_protected() && facts.addresses_usable,
+            Verdict::Reject => decision.reason.reply().starts_with('5'),
+            Verdict::Defer => decision.reason.reply().starts_with('4'),
+            Verdict::Accept => true,
+        }
+    });
+}
+
+#[test]
+fn no_stranger_or_forger_gets_through_unless_the_operator_said_so() {
+    for_any_facts(11, |facts, settings| {
+        let decision = decide(facts, settings);
+        let is_let_in = facts.sender.state == State::Accept
+            || facts.is_logged_in && settings.challenge.pass_logged_in
+            || facts.automatic.is_some() && settings.challenge.automatic_mail == Treatment::Accept
+            || facts.checks.as_ref().is_some_and(|checks| checks.reputation.skips_challenge);
+        let may_pass = !facts.any_protected() || facts.is_in_pass_networks || is_let_in && !is_forged(facts);
+        let goes_on = decision.verdict == Verdict::Accept || decision.protected_only;
+        (decision.verdict != Verdict::Accept || may_pass)
+            && (!decision.protected_only || facts.is_removal_sure)
+            && !(goes_on && facts.sanction().is_some_and(Sanction::is_final))
+            && (decision.verdict != Verdict::Hold || is_forged(facts) == (decision.hold_reason() == HoldReason::Forged))
+    });
+}
+
+#[test]
+fn only_a_person_who_may_have_sent_the_mail_is_challenged() {
+    for_any_facts(12, |facts, settings| {
+        let is_doubted = match facts.evidence() {
+            Some(Evidence::Forged | Evidence::DnsTrouble) => true,
+            Some(Evidence::Unverified) => settings.auth.as_ref().unwrap().unverified == Unverified::Hold,
+            _ => false,
+        };
+        let is_person = facts.automatic.is_none() && !facts.is_marked_as_spam && facts.has_valid_domain;
+        let is_stranger = !facts.sender.state.is_settled() && !facts.sender.never_allow;
+        !decide(facts, settings).may_challenge() || is_person && is_stranger && !is_doubted
+    });
+}
+
+#[test]
+fn a_reply_confirms_only_with_a_token_and_a_strangers_is_never_held_or_posted() {
+    for_any_facts(13, |facts, settings| {
+        let decision = decide(facts, settings);
+        let (is_reply, is_awaited) = match &facts.response {
+            Response::Valid(valid) => {
+                (valid.is_reply, valid.standing == Standing { state: State::Confirm, never_allow: false })
+            }
+            response => (response.challenged().is_some(), false),
+        };
+        let is_posted =
+            decision.verdict == Verdict::Hold || decision.verdict == Verdict::Accept && facts.any_protected();
+        (decision.reason != Reason::Confirmed || is_awaited && facts.automatic.is_none())
+            && !(is_reply && is_posted && facts.sender.state != State::Accept)
+    });
 }

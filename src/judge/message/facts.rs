@@ -1,13 +1,13 @@
 //! What we know about a message: all that the decision may rest on. Gathering it changes nothing.
 
 use super::checks::{self, Checks};
-use super::{Arrival, Purpose, stranger};
+use super::{Arrival, Purpose, removal, stranger};
 use crate::auth::{Evidence, Sanction};
 use crate::base::error::{Error, Result};
 use crate::confirm::{Response, Standing};
 use crate::delivery::stamp;
 use crate::judge::Services;
-use crate::mail::{Address, Envelope};
+use crate::mail::{Address, domain};
 use crate::milter::Excess;
 
 /// A fact that decides by itself. No others are gathered then.
@@ -19,18 +19,33 @@ pub enum Conclusive {
     Trouble(Error),
 }
 
+/// What a recipient is to the challenge process.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// With the protected address that it stands for.
+    Protected(String),
+    /// Takes replies to challenges. For other mail it is unprotected.
+    RemailSender,
+    Unprotected,
+}
+
 #[derive(Debug, Default)]
 pub struct Facts {
     pub conclusive: Option<Conclusive>,
-    /// Places in the envelope's list of recipients.
-    pub protected: Vec<usize>,
-    /// Some recipients are unprotected, and the MTA lets us take the others off.
-    pub can_split: bool,
+    /// One for each recipient in the envelope.
+    pub roles: Vec<Role>,
+    /// Whether the MTA is sure to take off the recipients that are ours to decide about, if we ask it to.
+    pub is_removal_sure: bool,
     /// Whether every address could be stored, and given to the relay again.
     pub addresses_usable: bool,
     pub sender: Standing,
     /// The sender has not been looked up; see `stranger`.
     pub(super) is_presumed_stranger: bool,
+    /// Whether a challenge could be sent to the sender's domain.
+    pub has_valid_domain: bool,
+    pub is_logged_in: bool,
+    pub is_in_pass_networks: bool,
+    pub is_marked_as_spam: bool,
     pub response: Response,
     /// What shows that no person sent it.
     pub automatic: Option<&'static str>,
@@ -52,40 +67,54 @@ impl Facts {
 
     fn gather_all(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Result<Facts> {
         let (confirm, envelope, headers) = (&services.confirm, &arrival.envelope, &arrival.headers);
-        let protected = confirm.recipients.protected_among(&envelope.recipients)?;
+        let settings = &services.settings.challenge;
+        let role = |recipient| {
+            Ok(match confirm.recipients.protected_as(recipient)? {
+                Some(address) => Role::Protected(address),
+                None if confirm.is_remail_sender(recipient) => Role::RemailSender,
+                None => Role::Unprotected,
+            })
+        };
+        let roles = envelope.recipients.iter().map(role).collect::<Result<Vec<_>>>()?;
+        let is_passed = |client| settings.pass_networks.iter().any(|network| network.contains(client));
         let mut facts = Facts {
-            can_split: arrival.can_remove_recipients && protected.len() < envelope.recipients.len(),
+            is_removal_sure: removal::is_sure(arrival, &roles),
+            roles,
             addresses_usable: envelope.sender.is_usable() && envelope.recipients.iter().all(Address::is_usable),
+            is_logged_in: envelope.login.is_some(),
+            is_in_pass_networks: envelope.client.address.is_some_and(is_passed),
             false_results: checks::false_results(services, envelope, headers),
-            protected,
             ..Facts::default()
         };
-        if facts.any_protected() || envelope.recipients.iter().any(|to| confirm.is_remail_sender(to)) {
+        if facts.roles.iter().any(|role| *role != Role::Unprotected) {
             facts.response = confirm.response(envelope, headers)?;
         }
         // Mail that is no concern of the challenge process costs no lookup of its sender.
         if facts.any_protected() || !matches!(facts.response, Response::None) {
             stranger::presume_or_look_up(services, &envelope.sender, &mut facts, purpose)?;
             if !facts.sender.state.is_settled() || facts.response.challenged().is_some() {
-                facts.automatic = confirm.automatic_sign(envelope, headers)?;
+                facts.automatic = confirm.automatic_sign(envelope, headers, &facts.response)?;
             }
+            facts.has_valid_domain = domain::is_valid(envelope.sender.domain());
+            facts.is_marked_as_spam = settings.spam_header.as_ref().is_some_and(|header| header.marks(headers));
         }
         // `explain` may be given no client, and would then report on checks that real mail never gets.
         if purpose != Purpose::Explain || envelope.client.address.is_some() {
             // Even a known sender's mail may turn out to be forged.
-            let may_be_held = purpose == Purpose::Live && facts.any_protected();
+            let may_be_held = purpose != Purpose::DryRun && facts.any_protected();
             facts.checks = Checks::run(services, arrival, may_be_held, &facts.false_results)?;
         }
         stranger::look_up_unless_held(services, &arrival.envelope.sender, &mut facts)?;
         Ok(facts)
     }
 
-    pub fn any_protected(&self) -> bool {
-        !self.protected.is_empty()
+    /// The protected addresses that the message is for.
+    pub fn protected(&self) -> impl Iterator<Item = &str> {
+        self.roles.iter().filter_map(|role| if let Role::Protected(address) = role { Some(&**address) } else { None })
     }
 
-    pub fn protected_in<'a>(&self, envelope: &'a Envelope) -> impl Iterator<Item = &'a Address> {
-        self.protected.iter().map(|&place| &envelope.recipients[place])
+    pub fn any_protected(&self) -> bool {
+        self.protected().next().is_some()
     }
 
     pub fn evidence(&self) -> Option<Evidence> {

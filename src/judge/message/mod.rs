@@ -18,14 +18,17 @@ mod decision_tests;
 mod facts;
 mod outcome;
 mod reason;
+mod removal;
 mod report;
 mod spool;
 mod stranger;
 
 use super::Services;
+use crate::base::error::Error;
 pub use arrival::Arrival;
 pub use decision::Verdict;
-pub use facts::{Conclusive, Facts};
+use facts::Conclusive;
+pub use facts::Facts;
 pub use outcome::Outcome;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,7 +36,7 @@ pub enum Purpose {
     Live,
     /// The verdict is logged, and nothing else is done.
     DryRun,
-    /// Not even that.
+    /// Nothing is done or logged.
     Explain,
 }
 
@@ -42,13 +45,24 @@ pub struct Judgement {
     pub outcome: Outcome,
 }
 
+impl Judgement {
+    /// What went wrong, when the reason is `trouble`.
+    pub fn trouble(&self) -> Option<&Error> {
+        match &self.facts.conclusive {
+            Some(Conclusive::Trouble(error)) => Some(error),
+            _ => self.outcome.trouble.as_ref(),
+        }
+    }
+}
+
 /// The whole way of a message. Whatever goes wrong on it defers the message.
 pub fn judge(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Judgement {
     let mut facts = Facts::gather(services, arrival, purpose);
     let decision = decision::decide(&facts, &services.settings);
     let outcome = match purpose {
         Purpose::Live => outcome::carry_out(services, arrival, &mut facts, decision),
-        Purpose::DryRun | Purpose::Explain => Outcome::of(decision),
+        Purpose::DryRun => Outcome::of(decision),
+        Purpose::Explain => outcome::foresee(services, arrival, &facts, decision),
     };
     let judgement = Judgement { facts, outcome };
     if purpose != Purpose::Explain && !arrival.is_abandoned() {

@@ -26,11 +26,14 @@ impl Outcome {
     pub(super) fn of(decision: Decision) -> Outcome {
         Outcome { decision, challenge_queued: None, released: None, trouble: None }
     }
+
+    fn of_trouble(error: Error) -> Outcome {
+        Outcome { trouble: Some(error), ..Outcome::of(Decision::refusal(Reason::Trouble)) }
+    }
 }
 
 pub fn carry_out(services: &Services, arrival: &mut Arrival, facts: &mut Facts, decision: Decision) -> Outcome {
-    act(services, arrival, facts, decision)
-        .unwrap_or_else(|error| Outcome { trouble: Some(error), ..Outcome::of(Decision::refusal(Reason::Trouble)) })
+    act(services, arrival, facts, decision).unwrap_or_else(Outcome::of_trouble)
 }
 
 fn act(services: &Services, arrival: &mut Arrival, facts: &mut Facts, decision: Decision) -> Result<Outcome> {
@@ -51,29 +54,50 @@ fn act(services: &Services, arrival: &mut Arrival, facts: &mut Facts, decision: 
     Ok(outcome)
 }
 
-/// None when nothing was done, because the facts about the sender may be wrong.
-fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Decision) -> Result<Option<Outcome>> {
+/// What `carry_out` would come to, as far as the limits on held mail go. It changes nothing.
+pub fn foresee(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Decision) -> Outcome {
+    let mut refusal = || match prepare_hold(services, arrival, facts, decision)? {
+        Ok(hold) => Ok(services.confirm.is_full(&hold)?.then_some(Reason::TooManyHeld)),
+        Err(reason) => Ok(Some(reason)),
+    };
+    match if decision.verdict == Verdict::Hold { refusal() } else { Ok(None) } {
+        Ok(refusal) => Outcome::of(refusal.map_or(decision, Decision::refusal)),
+        Err(error) => Outcome::of_trouble(error),
+    }
+}
+
+/// Fetches the body. The inner error is the limit that kept it from being spooled.
+fn prepare_hold<'a>(
+    services: &Services,
+    arrival: &'a mut Arrival,
+    facts: &'a Facts,
+    decision: Decision,
+) -> Result<Result<Hold<'a>, Reason>> {
     if arrival.has_unread_body() {
         arrival.read_body(Some(Spool::new(&arrival.headers, &facts.false_results, &services.settings.limits)), None)?;
     }
-    let content = match arrival.spool().map_or(Err(Reason::Trouble), Spool::content) {
-        Ok(content) => content,
-        Err(_) if facts.is_presumed_stranger => return Ok(None),
-        Err(reason) => return Ok(Some(Outcome::of(Decision::refusal(reason)))),
-    };
     let own_fields =
         facts.results_field().map(|value| format!("{}: {}\r\n", results::FIELD, value.replace('\n', "\r\n")));
-    let stored = services.confirm.hold(&Hold {
+    Ok(arrival.spool().map_or(Err(Reason::Trouble), Spool::content).map(|content| Hold {
         envelope: &arrival.envelope,
         headers: &arrival.headers,
         content,
-        own_fields: &own_fields.unwrap_or_default(),
-        protected: facts.protected_in(&arrival.envelope).collect(),
-        protected_only: decision.protected_only,
+        own_fields: own_fields.unwrap_or_default(),
+        protected: facts.protected().collect(),
+        recipients: decision.recipients(facts, &arrival.envelope).collect(),
         reason: decision.hold_reason(),
         may_challenge: decision.may_challenge(),
         is_presumed_stranger: facts.is_presumed_stranger,
-    })?;
+    }))
+}
+
+/// None when nothing was done, because the facts about the sender may be wrong.
+fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Decision) -> Result<Option<Outcome>> {
+    let stored = match prepare_hold(services, arrival, facts, decision)? {
+        Ok(hold) => services.confirm.hold(&hold)?,
+        Err(_) if facts.is_presumed_stranger => return Ok(None),
+        Err(reason) => return Ok(Some(Outcome::of(Decision::refusal(reason)))),
+    };
     Ok(match stored {
         Stored::Held { challenged, sender_was } => {
             if challenged {

@@ -13,6 +13,7 @@ named! {
         ResponseRepeated = "response_repeated",
         ResponseExpired = "response_expired",
         ResponseWrong = "response_wrong",
+        ResponseWithoutToken = "response_without_token",
         Dmarc = "dmarc",
         NoSuchAuthor = "no_such_author",
         ActionHeader = "action_header",
@@ -23,11 +24,15 @@ named! {
         SenderRejected = "sender_rejected",
         SenderDiscarded = "sender_discarded",
         NeverAllow = "never_allow",
+        LoggedIn = "logged_in",
+        PassNetwork = "pass_network",
         Forged = "forged",
         DomainWhitelisted = "domain_whitelisted",
         DnsTrouble = "dns_trouble",
+        Spam = "spam",
         Automatic = "automatic",
         Unverified = "unverified",
+        InvalidDomain = "invalid_domain",
         SenderUnknown = "sender_unknown",
         SenderExpired = "sender_expired",
         SenderPending = "sender_pending",
@@ -51,6 +56,14 @@ impl Reason {
         }
     }
 
+    /// Whether the message was taken for a reply to a challenge, and dropped.
+    pub fn swallows_response(self) -> bool {
+        matches!(
+            self,
+            Reason::Confirmed | Reason::ResponseAutomatic | Reason::ResponseBlocked | Reason::ResponseRepeated
+        )
+    }
+
     /// What the client is told when mail is rejected or deferred for this reason.
     pub fn reply(self) -> &'static str {
         match self {
@@ -59,6 +72,9 @@ impl Reason {
             }
             Reason::ResponseWrong => {
                 "550 5.7.1 The confirmation code is wrong; reply to the challenge and keep its subject"
+            }
+            Reason::ResponseWithoutToken => {
+                "550 5.7.1 Nothing was confirmed; reply to the challenge again, and keep its subject as it is"
             }
             Reason::SenderRejected => "550 5.7.1 Mail from this sender is not accepted",
             Reason::Automatic => "550 5.7.1 This address does not accept automatic mail from unknown senders",

@@ -4,7 +4,7 @@ use log::Level;
 
 use super::decision::{Decision, Verdict};
 use super::reason::Reason;
-use super::{Arrival, Conclusive, Judgement, Purpose, checks};
+use super::{Arrival, Judgement, Purpose, checks};
 use crate::auth::Results;
 use crate::auth::dmarc::Policy;
 use crate::base::named::Named;
@@ -13,13 +13,10 @@ use crate::ledger::{Fate, MessageStatus};
 use crate::logging::{Line, counters};
 use crate::mail::Address;
 
-pub fn log(Judgement { facts, outcome }: &Judgement, arrival: &Arrival, purpose: Purpose) {
+pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
+    let Judgement { facts, outcome } = judgement;
     let (decision, envelope, checks) = (outcome.decision, &arrival.envelope, facts.checks.as_ref());
     let results = checks.map(|checks| &checks.results);
-    let trouble = match &facts.conclusive {
-        Some(Conclusive::Trouble(error)) => Some(error),
-        _ => outcome.trouble.as_ref(),
-    };
     counters::count(("milter", decision.verdict.name(), decision.reason.name()));
     Line::about(&envelope.queue_id)
         .field("verdict", decision.verdict)
@@ -39,7 +36,7 @@ pub fn log(Judgement { facts, outcome }: &Judgement, arrival: &Arrival, purpose:
         .addresses("challenged", facts.response.challenged().into_iter().map(Address::as_str))
         .optional("released", outcome.released)
         .optional("dry_run", (purpose == Purpose::DryRun).then_some("yes"))
-        .text("detail", trouble.map(ToString::to_string).as_deref().or(facts.automatic).unwrap_or_default())
+        .text("detail", judgement.trouble().map(ToString::to_string).as_deref().or(facts.automatic).unwrap_or_default())
         .log(if decision.verdict == Verdict::Defer { Level::Warn } else { Level::Info });
 }
 

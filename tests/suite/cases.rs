@@ -1,0 +1,217 @@
+//! Runs the files in tests/cases, whose README gives the format.
+
+use std::path::Path;
+use std::sync::Mutex;
+
+use crate::rig::dns::{Data, Fault};
+use crate::rig::relay::Delivery;
+use crate::rig::world::World;
+use crate::rig::{Daemon, Mail, Site, Verdict, project_file};
+
+#[test]
+fn explain_and_the_milter_agree_with_every_case_file() {
+    let wanted = std::env::var("CASE").unwrap_or_default();
+    let files = project_file("tests/cases").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let files: Vec<_> = files.filter(|file| file.extension().is_some_and(|it| it == "case")).collect();
+    let files: Vec<_> =
+        files.into_iter().filter(|file| file.file_stem().unwrap().to_str().unwrap().contains(&wanted)).collect();
+    assert!(!files.is_empty());
+    let (left, failures) = (Mutex::new(files.iter()), Mutex::new(Vec::new()));
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while let Some(file) = { left.lock().unwrap().next() } {
+                    let failed = run_file(file);
+                    failures.lock().unwrap().extend(failed);
+                }
+            });
+        }
+    });
+    let failures = failures.into_inner().unwrap();
+    assert!(failures.is_empty(), "\n{}", failures.join("\n"));
+}
+
+/// What differs from the file's expectations, each with its place.
+fn run_file(file: &Path) -> Vec<String> {
+    let (text, mut case, mut failures) = (std::fs::read_to_string(file).unwrap(), Case::new(), Vec::new());
+    let lines: Vec<_> = text.lines().zip(1..).filter(|(line, _)| !line.starts_with('#')).collect();
+    for lines in lines.split(|(line, _)| line.trim().is_empty()).filter(|lines| !lines.is_empty()) {
+        let place = format!("{}:{}", file.display(), lines[0].1);
+        let paragraph = Paragraph(lines.iter().map(|(line, _)| Paragraph::line(line, &place)).collect());
+        failures.extend(case.run(&paragraph).into_iter().map(|failure| format!("{place}: {failure}")));
+    }
+    failures
+}
+
+struct Paragraph<'a>(Vec<(&'a str, &'a str)>);
+
+impl<'a> Paragraph<'a> {
+    const KEYS: &'static str = "setting,run,sql,dns,from,to,client,login,|,signed by,+,verdict,delivered to,sent,\
+                                mail has,reply has,log has,output has";
+
+    fn line(line: &'a str, place: &str) -> (&'a str, &'a str) {
+        let parts = if line.starts_with(['|', '+']) { line.split_once(' ') } else { line.split_once(": ") };
+        parts
+            .filter(|(key, _)| Self::KEYS.split(',').any(|known| known == *key))
+            .unwrap_or_else(|| panic!("{place}: {line}?"))
+    }
+
+    fn all(&self, key: &str) -> Vec<&'a str> {
+        self.0.iter().filter(|(other, _)| *other == key).map(|(_, value)| *value).collect()
+    }
+
+    fn one(&self, key: &str) -> Option<&'a str> {
+        self.all(key).pop()
+    }
+}
+
+struct Case {
+    /// Started anew after any set-up, so that no message meets the state from before it.
+    daemon: Option<Daemon>,
+    site: Site,
+    world: World,
+    settings: String,
+    last_challenge: Delivery,
+}
+
+/// What a paragraph came to.
+#[derive(Default)]
+struct Seen {
+    failures: Vec<String>,
+    reply: String,
+    log: String,
+    output: String,
+}
+
+impl Seen {
+    fn compare<T: PartialEq + std::fmt::Debug>(&mut self, what: &str, got: T, expected: T) {
+        if got != expected {
+            self.failures.push(format!("{what} {got:?}, not {expected:?}"));
+        }
+    }
+}
+
+impl Case {
+    fn new() -> Case {
+        let (site, world) = (Site::new(""), World::default());
+        site.sql("UPDATE challenges SET challenge = 'wg@lists.example.org'");
+        let settings = format!("dns: {{ servers: '{}' }}", world.dns.address());
+        site.configure(&settings);
+        Case { daemon: None, site, world, settings, last_challenge: Delivery::default() }
+    }
+
+    fn run(&mut self, paragraph: &Paragraph) -> Vec<String> {
+        let mut seen = Seen::default();
+        paragraph.0.iter().for_each(|&(key, value)| self.set_up(key, value, &mut seen));
+        if self.daemon.is_none() {
+            self.daemon.insert(self.site.start()).wait_for_log("senders are in memory");
+        }
+        if paragraph.one("from").is_some() {
+            self.judge(paragraph, &mut seen);
+        }
+        let sent = self.site.drain();
+        let describe = |mail: &Delivery| {
+            format!("{} to {}", if mail.is_challenge() { "challenge" } else { "release" }, mail.to.join(", "))
+        };
+        seen.compare(
+            "sent",
+            sent.iter().map(describe).collect::<Vec<_>>().join("; "),
+            paragraph.all("sent").join("; "),
+        );
+        let decoded = |mail: &Delivery| {
+            let parsed = mail_parser::MessageParser::default().parse(&mail.content).unwrap();
+            mail.text() + &parsed.body_text(0).unwrap_or_default()
+        };
+        let mail: String = sent.iter().map(decoded).collect();
+        for (key, text) in
+            [("mail has", &mail), ("reply has", &seen.reply), ("log has", &seen.log), ("output has", &seen.output)]
+        {
+            let missing = paragraph.all(key).into_iter().filter(|wanted| !text.contains(wanted));
+            seen.failures.extend(missing.map(|wanted| format!("no '{wanted}' in: {text}")));
+        }
+        if let Some(challenge) = sent.into_iter().rfind(Delivery::is_challenge) {
+            self.last_challenge = challenge;
+        }
+        seen.failures
+    }
+
+    fn set_up(&mut self, key: &str, value: &str, seen: &mut Seen) {
+        match key {
+            "setting" => {
+                self.settings += &format!("\n}} + {{ {value}");
+                self.site.configure(&self.settings);
+            }
+            "run" => seen.output += &self.site.ok(&value.split(' ').collect::<Vec<_>>()),
+            "sql" => seen.output += &self.site.sql(value),
+            "dns" => match value.splitn(3, ' ').collect::<Vec<_>>()[..] {
+                [name, "TXT", text] => self.world.dns.add(name, Data::Txt(text)),
+                [name, "A", address] => self.world.dns.add(name, Data::Address(address)),
+                [name, "SERVFAIL"] => self.world.dns.set_fault(name, Fault::ServFail),
+                [name, "KEY"] => self.world.publish_key(name),
+                _ => panic!("dns: {value}?"),
+            },
+            _ => return,
+        }
+        self.daemon = None;
+    }
+
+    fn mail(&self, paragraph: &Paragraph) -> Mail {
+        let (from, to) = (paragraph.one("from").unwrap().replace("<>", ""), paragraph.one("to").expect("a line 'to:'"));
+        let mut mail = Mail { to: to.split(", ").map(String::from).collect(), ..Mail::new(&from, "").header("To", to) };
+        (mail.client, mail.login) =
+            (paragraph.one("client").unwrap_or(&mail.client).into(), paragraph.one("login").map(Into::into));
+        let [subject, id] = ["Subject", "Message-ID"].map(|name| self.last_challenge.field(name).unwrap_or_default());
+        let cut: String = format!("Re: {subject}").chars().take(78).collect();
+        for &(key, value) in &paragraph.0 {
+            let line = value.replace("$subject", &subject).replace("$id", &id).replace("$cut", &cut);
+            match (key, line.split_once(": ")) {
+                ("|", Some((name, value))) => mail = mail.header(name, value),
+                ("+", Some((name, value))) => mail.headers.insert(0, (name.into(), format!(" {value}").into())),
+                ("|" | "+", None) => panic!("{line}?"),
+                ("signed by", _) => mail = self.world.sign(mail, value),
+                _ => {}
+            }
+        }
+        mail
+    }
+
+    fn judge(&self, paragraph: &Paragraph, seen: &mut Seen) {
+        let (mail, expected) = (self.mail(paragraph), paragraph.one("verdict").expect("a line 'verdict:'"));
+        let file = self.site.scratch.write("message", mail.bytes());
+        let mut explain = vec!["explain", "--message", &file, "--client", &mail.client, "--helo", &mail.helo];
+        explain.extend(mail.login.iter().flat_map(|login| ["--login", login]));
+        let addresses = [String::from_utf8_lossy(&mail.from).into()].into_iter().chain(mail.to.clone());
+        let envelope: Vec<_> = addresses.map(|address| format!("<{address}>")).collect();
+        explain.extend(envelope.iter().map(String::as_str));
+        seen.output = self.site.ok(&explain);
+        let told = |key| seen.output.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default();
+        let (explained, is_split) =
+            (format!("{} {}", told("verdict: "), told("reason: ")), !told("scope: ").is_empty());
+        seen.compare("explain said", &*explained, expected);
+
+        let daemon = self.daemon.as_ref().unwrap();
+        let answer = daemon.answer(&mail);
+        (seen.log, seen.reply) = (daemon.wait_for_log(" verdict="), answer.text);
+        let (verdict, reason) = expected.split_once(' ').expect("a verdict and a reason");
+        if !seen.log.contains(&format!(" verdict={verdict} reason={reason} ")) {
+            seen.failures.push(format!("the milter logged {}", seen.log));
+        }
+        let reply_class = if let Verdict::Reply(code) = answer.verdict { code / 100 } else { 2 };
+        seen.compare(
+            "the reply's class was",
+            reply_class,
+            match verdict {
+                "reject" => 5,
+                "defer" => 4,
+                _ => 2,
+            },
+        );
+        let goes_on = |to: &&String| {
+            answer.verdict == Verdict::Accept && !answer.edits.contains(&('-', format!("<{to}>\0").into()))
+        };
+        let delivered = mail.to.iter().filter(goes_on).cloned().collect::<Vec<_>>().join(", ");
+        let by_default = if verdict == "accept" { mail.to.join(", ") } else { String::new() };
+        seen.compare("delivered to", &*delivered, paragraph.one("delivered to").unwrap_or(&by_default));
+        seen.compare("explain's scope was", is_split, verdict != "accept" && !delivered.is_empty());
+    }
+}
