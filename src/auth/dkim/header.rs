@@ -31,11 +31,21 @@ impl Signature {
 
     /// Fields are signed from the bottom and shown from the top, so an added From would borrow the signature.
     pub fn covers_every_from(&self, fields: &[Field]) -> bool {
-        fields.iter().filter(|field| field.is("From")).count() <= self.times_signed("From")
+        self.covers_every("From", fields)
+    }
+
+    /// Whether a reader sees only signed fields (RFC 6376, section 8.15).
+    pub fn covers_what_is_shown(&self, fields: &[Field]) -> bool {
+        ["From", "Subject", "To", "Cc", "Date"].iter().all(|name| self.covers_every(name, fields))
+    }
+
+    fn covers_every(&self, name: &str, fields: &[Field]) -> bool {
+        fields.iter().filter(|field| field.is(name)).count() <= self.times_signed(name)
     }
 }
 
-fn append(text: &mut Vec<u8>, form: Canonical, name: &[u8], value: &[u8]) {
+/// Adds a field in its canonical form, without a line end.
+pub fn append(text: &mut Vec<u8>, form: Canonical, name: &[u8], value: &[u8]) {
     if form == Canonical::Simple {
         return [name, b":", value].iter().for_each(|part| text.extend_from_slice(part));
     }
@@ -53,6 +63,23 @@ fn append(text: &mut Vec<u8>, form: Canonical, name: &[u8], value: &[u8]) {
                 }
                 text.push(*byte);
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::auth::testing::signed;
+    use crate::mail::split_message;
+
+    #[test]
+    fn a_shown_field_must_be_signed_as_often_as_it_appears() {
+        for name in ["X-Note", "from", "SUBJECT", "To", "Cc", "Date"] {
+            let message = signed("a.test", &format!("{name}: x\r\nFrom: al@a.test\r\nSubject: lunch\r\n\r\n"));
+            let (headers, _) = split_message(message.as_bytes());
+            let fields: Vec<_> = headers.iter().collect();
+            assert_eq!(Signature::parse(fields[0], 0).unwrap().covers_what_is_shown(&fields), name == "X-Note");
         }
     }
 }

@@ -11,7 +11,7 @@ use openssl::rsa::Rsa;
 use openssl::sign::Verifier;
 
 use super::Problem;
-use super::signature::{Algorithm, Signature};
+use super::signature::{Algorithm, Signature, Signer};
 use super::tags::Tags;
 use crate::auth::Status;
 use crate::base::sync::Mutex;
@@ -30,6 +30,7 @@ const MALFORMED: Problem = Problem::permanent("the key is malformed");
 pub struct Key {
     algorithm: Algorithm,
     allows_subdomains: bool,
+    is_testing: bool,
     public: PKey<Public>,
 }
 
@@ -49,7 +50,13 @@ impl Key {
             _ => return Err(Problem::permanent("the key is of an unknown type")),
         };
         let allows_subdomains = tags.lists("t", &["s"]) != Some(true);
-        Ok(Key { algorithm, allows_subdomains, public: public.map_err(|_| MALFORMED)? })
+        let is_testing = tags.lists("t", &["y"]) == Some(true);
+        Ok(Key { algorithm, allows_subdomains, is_testing, public: public.map_err(|_| MALFORMED)? })
+    }
+
+    /// With `t=y`, the domain asks that what this key signs be treated as unsigned.
+    pub fn is_testing(&self) -> bool {
+        self.is_testing
     }
 
     pub fn verifies(&self, digest: &[u8; 32], signature: &[u8]) -> bool {
@@ -66,8 +73,8 @@ impl Key {
         context.verify(digest, signature)
     }
 
-    fn suits(&self, signature: &Signature) -> bool {
-        self.algorithm == signature.algorithm && (self.allows_subdomains || !signature.for_subdomain)
+    fn suits(&self, signer: &Signer, for_subdomain: bool) -> bool {
+        self.algorithm == signer.algorithm && (self.allows_subdomains || !for_subdomain)
     }
 }
 
@@ -89,13 +96,17 @@ impl Default for Keys {
 
 impl Keys {
     pub fn fetch(&self, dns: Lookups, signature: &Signature) -> Result<Arc<Key>, Problem> {
+        self.find(dns, &signature.signer(), signature.for_subdomain)
+    }
+
+    pub fn find(&self, dns: Lookups, signer: &Signer, for_subdomain: bool) -> Result<Arc<Key>, Problem> {
         const MOST_RECORDS: usize = 4;
-        let name = format!("{}._domainkey.{}", signature.selector, signature.domain);
+        let name = format!("{}._domainkey.{}", signer.selector, signer.domain);
         let records = dns.records(&name, Kind::Txt).map_err(|_| UNAVAILABLE)?;
         let mut problem = Problem::permanent("there is no key");
         for record in records.iter().filter_map(Record::text).take(MOST_RECORDS) {
             problem = match self.parsed(record) {
-                Ok(key) if key.suits(signature) => return Ok(key),
+                Ok(key) if key.suits(signer, for_subdomain) => return Ok(key),
                 Ok(_) => Problem::permanent("the key does not suit the signature"),
                 Err(problem) => problem,
             };
@@ -110,5 +121,17 @@ impl Keys {
         let key = Arc::new(Key::parse(record)?);
         self.0.lock().insert(record.to_vec(), key.clone(), record.len());
         Ok(key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::auth::testing::key_record;
+
+    #[test]
+    fn the_testing_flag_is_read() {
+        let is_testing = |flags| Key::parse(format!("{flags}{}", key_record()).as_bytes()).unwrap().is_testing();
+        assert_eq!(["", "t=s;", "t=y;", "t=s : y;"].map(is_testing), [false, false, true, true]);
     }
 }

@@ -1,10 +1,10 @@
 //! Verification of DKIM signatures (RFC 6376, 8301 and 8463).
 
 pub mod body;
-mod header;
+pub(super) mod header;
 pub mod key;
 pub mod signature;
-mod tags;
+pub(super) mod tags;
 #[cfg(test)]
 mod tests;
 

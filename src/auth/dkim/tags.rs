@@ -39,6 +39,25 @@ impl<'a> Tags<'a> {
         letters.retain(|byte| !byte.is_ascii_whitespace());
         STANDARD_PAD_INDIFFERENT.decode(letters).ok()
     }
+
+    /// RFC 6376, section 2.11. An `=` that starts no escape stands for itself, since signers leave it bare.
+    pub fn quoted_printable(&self, name: &str) -> Option<Vec<u8>> {
+        let letters: Vec<_> = self.get(name)?.bytes().filter(|byte| !byte.is_ascii_whitespace()).collect();
+        let digit = |byte: &u8| char::from(*byte).to_digit(16);
+        let (mut decoded, mut rest) = (Vec::new(), &letters[..]);
+        while let [byte, after @ ..] = rest {
+            rest = after;
+            if let (b'=', [high, low, after @ ..]) = (byte, after)
+                && let Some((high, low)) = digit(high).zip(digit(low))
+            {
+                decoded.push((high * 16 + low) as u8);
+                rest = after;
+            } else {
+                decoded.push(*byte);
+            }
+        }
+        Some(decoded)
+    }
 }
 
 pub fn words(list: &str) -> impl Iterator<Item = &str> {
