@@ -5,6 +5,7 @@ pub mod compose;
 pub mod domain;
 mod envelope;
 mod headers;
+pub mod received;
 pub mod spelling;
 pub mod words;
 
