@@ -61,6 +61,15 @@ pub const TARGETS: &[Target] = &[
     target("http", http_request, b"PUT /a%40b/?q=%25+&x HTTP/1.1\r\nAuthorization: Bearer t\r\nContent-Length: 2\r\n\r\n[]"),
     target("policy", policy_requests, b"request=smtpd_access_policy\nsender=j\xf6rg@x.org\r\nsize=0\n\nrequest=smtpd_access_policy\nsender=a@b\n\n"),
     target("resolv_conf", dns::fuzz::resolv_conf, b"nameserver fe80::1%2 # c\n"),
+    target(
+        "arc",
+        auth::fuzz::arc,
+        b"ARC-Seal: i=1; cv=none; a=ed25519-sha256; d=example.org; s=s; t=1; b=AA==\r\n\
+          ARC-Message-Signature: i=1; a=ed25519-sha256; c=relaxed/relaxed; d=example.org; s=s; h=from; b=AA==;\r\n \
+          bh=47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=\r\n\
+          ARC-Authentication-Results: i=1; example.org; spf=pass\r\nFrom: a@example.org\r\n\r\n",
+    ),
+    target("received", auth::fuzz::received, b" from h (u@a.org [IPv6:::1] (may be forged))\r\n\t(using TLS) by b.org (8.1/8.1)"),
 ];
 
 struct Replay<'a>(&'a [u8]);

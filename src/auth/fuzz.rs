@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::arc::Chain;
 use super::check::Options;
-use super::dkim::key::Key;
+use super::dkim::key::{Key, Keys};
 use super::dmarc::Record as DmarcRecord;
 use super::spf::Session;
-use super::{Authenticator, Results, results};
+use super::{Authenticator, Results, Status, results};
 use crate::dns::{Answer, Kind, Lookups, Record, Resolver};
 use crate::mail::{Address, Client, Envelope, Headers, split_message};
 
@@ -84,6 +85,23 @@ pub fn authentication_results(value: &[u8]) {
 pub fn recovery(message: &[u8]) {
     let (headers, body) = split_message(message);
     assert!(!check(&headers, body).dmarc.is_empty());
+}
+
+/// A whole message. No chain can pass, since the fuzzer lacks the private key.
+pub fn arc(message: &[u8]) {
+    let (headers, body) = split_message(message);
+    let Some(mut chain) = Chain::begin(&headers) else { return };
+    chain.feed(body);
+    let dns = Lookups { resolver: &Texts(|_: &str| KEY.into()), deadline: Instant::now() };
+    let outcome = chain.finish(&headers, dns, &Keys::default());
+    assert!(outcome.result == Status::Fail && outcome.problem.is_some() && is_printable(&outcome.sealer));
+    assert!(outcome.recorded.is_empty() && !outcome.vouches);
+}
+
+/// The value of a `Received` field.
+pub fn received(value: &[u8]) {
+    let Some(client) = crate::mail::received::client(value) else { return };
+    assert!(client.address.is_some() && is_printable(&client.helo) && is_printable(&client.name.unwrap_or_default()));
 }
 
 fn check(headers: &Headers, body: &[u8]) -> Results {

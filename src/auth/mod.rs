@@ -3,6 +3,7 @@
 //! The milter calls [`Authenticator::begin`] at the end of the header, feeds the body to the [`Check`], and gets
 //! [`Results`] from [`Authenticator::finish`]. The policy service needs only [`spf::Session`].
 
+pub mod arc;
 mod check;
 pub mod dkim;
 pub mod dmarc;

@@ -2,6 +2,7 @@
 
     dkim_cases.py damage COUNT    whole and damaged mail, with dkimpy's verdict on each
     dkim_cases.py lists           mail after the changes that Mailman 2 and 3 make
+    dkim_cases.py arc             ARC chains of several lengths and kinds
 
 The first line maps DNS names to key records. Messages are Latin-1, so that any byte fits in JSON.
 """
@@ -14,11 +15,13 @@ import json
 import quopri
 import random
 import re
+import runpy
 import subprocess
 import sys
 from email.header import Header
 from email.mime.text import MIMEText
 from email.utils import formataddr, getaddresses, parseaddr
+from pathlib import Path
 
 import dkim
 import nacl.signing
@@ -231,9 +234,32 @@ def list_mail():
         emit(changed, title=title, rewritten=bool(moves_from_to))
 
 
+def sealed_mail():
+    # An import would leave compiled files in the checkout.
+    seal = runpy.run_path(str(Path(__file__).with_name("arc_seal.py")))["seal"]
+
+    def sealed(message, selector, **options):
+        return seal(message, DOMAIN, KEYS[selector][1], b"spf=pass smtp.mailfrom=al@author.test", selector, **options)
+
+    def lookup(name, timeout):
+        return RECORDS.get(name.rstrip(b"."))
+
+    message = b"From: al@author.test\r\nTo: talk@lists.test\r\nSubject: lunch\r\n\r\nHello.\r\n"
+    two = sealed(sealed(message, b"small").replace(b"lunch", b"[Talk] lunch"), b"large")
+    assert dkim.arc_verify(two, dnsfunc=lookup)[0] == dkim.CV_Pass
+    emit(two, title="two")
+    emit(sealed(message, b"curve", length=8), title="length")
+    for count in range(1, 52):
+        message = sealed(message, b"curve")
+        if count >= 50:
+            emit(message, title=str(count))
+
+
 if __name__ == "__main__":
     print(json.dumps({name.decode(): record.decode() for name, record in RECORDS.items()}))
     if sys.argv[1] == "lists":
         list_mail()
+    elif sys.argv[1] == "arc":
+        sealed_mail()
     else:
         damaged_mail(int(sys.argv[2]))
