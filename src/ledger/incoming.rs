@@ -41,9 +41,10 @@ fn disposition(
     let reason = match done {
         Policy::None if reputation.is_rescued && dmarc.demand() != Policy::None => "trusted_forwarder",
         Policy::None if results.signatures.iter().any(|signature| signature.recovered.is_some()) => "mailing_list",
+        Policy::None if dmarc.is_undecided() => "other",
         _ if reputation.sanction == Some(Sanction::NoSuchAuthor) => "none",
         _ if done != dmarc.demand() => "local_policy",
-        _ if is_testing && dmarc.result == Status::Fail => "policy_test_mode",
+        _ if is_testing && matches!(dmarc.result, Status::Fail | Status::TempError) => "policy_test_mode",
         _ => "none",
     };
     (done, reason)

@@ -12,7 +12,7 @@ use crate::base::error::{Context, Kind, Result};
 use crate::base::text;
 use crate::config::ledger::{Hook, Report, Variable};
 use crate::dns::cache::Cache;
-use crate::dns::{Lookups, Resolver, name};
+use crate::dns::{Lookups, Resolver, Unavailable, name};
 use crate::ledger::Ledger;
 use crate::ledger::hooks::{Values, cell, number, objection};
 use crate::store::site_query::TextRow;
@@ -43,7 +43,15 @@ pub enum Outcome {
 }
 
 /// What DNS made of the targets, record and domain in a row. A dead server is then waited for once, not once a day.
-type Verified = Cache<TextRow, Option<(Published, Vec<String>)>>;
+type Verified = Cache<TextRow, Audience>;
+
+#[derive(Clone, Default)]
+struct Audience {
+    published: Option<Published>,
+    usable: Vec<String>,
+    /// What DNS gave no answer about. While there is any, the report stays owed.
+    in_doubt: Vec<String>,
+}
 
 /// The start of each finished day that the ledger may still hold.
 pub fn finished_days(ledger: &Ledger) -> Vec<i64> {
@@ -81,32 +89,57 @@ impl Run<'_> {
         let domain = name::domain(given.trim())
             .ok_or_else(|| Kind::Data.error(format_args!("'{}' is not a domain name", text::one_line(given, 80))))?;
         let key = [1, 4, 5].map(|column| cell(row, column).map(String::from)).to_vec();
-        let found = match verified.get(&key) {
-            Some(found) => found,
-            None => self.published(&domain, row).map(|published| self.with_targets(published)).transpose()?,
-        };
-        verified.insert(key, found.clone(), 0);
-        let Some((published, targets)) = found.filter(|(_, targets)| !targets.is_empty()) else {
+        let audience = verified.get(&key).map_or_else(|| self.audience(&domain, row), Ok)?;
+        verified.insert(key, audience.clone(), 0);
+        let is_last = audience.in_doubt.is_empty();
+        if !is_last {
+            let (day, in_doubt) = (clock::iso_day(day), audience.in_doubt.join(", "));
+            log::warn!("{day} {domain}: DNS gave no answer about {in_doubt}; the report stays owed");
+        }
+        let Some(published) = audience.published.filter(|_| !audience.usable.is_empty()) else {
             return Ok(Some(Outcome::NoTarget));
         };
+        let mut targets = audience.usable;
         let values = Values::default()
             .with_optional(Variable::DomainRef, cell(row, 0))
             .with(Variable::Domain, &domain)
             .with(Variable::PeriodStart, day)
             .with(Variable::PeriodEnd, day + DAY);
-        let messages = self.make(&published, &targets, day, &values)?;
+        let messages = self.make(&published, &mut targets, is_last, day, &values)?;
         // Also when it was made before: that run may have ended between its commit and this.
-        if messages != Some(0) && !self.dry_run {
+        if is_last && messages != Some(0) && !self.dry_run {
             self.ledger.hooks.session_within(None, |session| session.run(Hook::SetDmarcAgg, vec![&values]))?;
         }
         Ok(messages.filter(|&messages| messages > 0).map(|messages| Outcome::Made { messages, targets }))
     }
 
     /// Returns how many messages the report tells of; None when it has been made before.
-    fn make(&mut self, published: &Published, targets: &[String], day: i64, values: &Values) -> Result<Option<u64>> {
+    /// Drops the `targets` that have had it. Unless `is_last`, it stays owed to others.
+    fn make(
+        &mut self,
+        published: &Published,
+        targets: &mut Vec<String>,
+        is_last: bool,
+        day: i64,
+        values: &Values,
+    ) -> Result<Option<u64>> {
         let (hooks, settings, output, domain) = (&self.ledger.hooks, self.settings, self.output, &published.domain);
         self.db.attempt(self.dry_run, |db| {
             if !reports::claim(db, domain, day)? {
+                return Ok(None);
+            }
+            // A report that has gone to only some addresses has a note for each, in place of the domain's.
+            let note = |address: &String| format!("{domain} {address}");
+            let all = std::mem::take(targets);
+            for address in &all {
+                targets.extend(reports::claim(db, &note(address), day)?.then(|| address.clone()));
+            }
+            if is_last {
+                all.iter().try_for_each(|address| reports::unclaim(db, &note(address), day))?;
+            } else {
+                reports::unclaim(db, domain, day)?;
+            }
+            if targets.is_empty() {
                 return Ok(None);
             }
             let mut deliver = |part: Option<Part>| match (part, output) {
@@ -123,6 +156,7 @@ impl Run<'_> {
             deliver(parts.finish()?)?;
             if parts.messages == 0 {
                 reports::unclaim(db, domain, day)?;
+                targets.iter().try_for_each(|address| reports::unclaim(db, &note(address), day))?;
             }
             Ok(Some(parts.messages))
         })
@@ -133,20 +167,25 @@ impl Run<'_> {
     }
 
     /// The record as it was stored, or from DNS if that is missing or damaged.
-    fn published(&self, domain: &str, row: &TextRow) -> Option<Published> {
+    fn published(&self, domain: &str, row: &TextRow) -> Result<Option<Published>, Unavailable> {
         let rua = targets::parse(cell(row, 4).unwrap_or_default());
         match cell(row, 5).map(Record::from_tags) {
             Some(record) if record.p.is_some() && !rua.is_empty() => {
-                Some(Published { domain: domain.into(), record: Record { rua, ..record } })
+                Ok(Some(Published { domain: domain.into(), record: Record { rua, ..record } }))
             }
-            _ => Walk::new(self.dns(), domain).published().ok()?.filter(|published| published.domain == domain),
+            _ => Ok(Walk::new(self.dns(), domain).published()?.filter(|published| published.domain == domain)),
         }
     }
 
-    fn with_targets(&self, published: Published) -> Result<(Published, Vec<String>)> {
-        let mut usable = Vec::new();
-        for target in &published.record.rua {
-            let Target::Allowed(addresses) = targets::verify(self.dns(), &published.domain, target) else { continue };
+    fn audience(&self, domain: &str, row: &TextRow) -> Result<Audience> {
+        let Ok(published) = self.published(domain, row) else {
+            return Ok(Audience { in_doubt: vec!["its DMARC record".into()], ..Audience::default() });
+        };
+        let (mut usable, mut in_doubt) = (Vec::new(), Vec::new());
+        for target in published.iter().flat_map(|published| &published.record.rua) {
+            let verdict = targets::verify(self.dns(), domain, target);
+            in_doubt.extend((verdict == Target::DnsTrouble).then(|| target.clone()));
+            let Target::Allowed(addresses) = verdict else { continue };
             for address in addresses {
                 let values = Values::default().with(Variable::DmarcRcpt, &address);
                 let answer = self
@@ -158,7 +197,7 @@ impl Run<'_> {
                 }
             }
         }
-        Ok((published, usable))
+        Ok(Audience { published, usable, in_doubt })
     }
 }
 

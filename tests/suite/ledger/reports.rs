@@ -148,12 +148,48 @@ fn only_targets_that_agree_get_a_report_and_dns_trouble_leaves_it_owed() {
     simulate(&site, "b.example", "p=none; rua=mailto:r@late.example");
     simulate(&site, "c.example", "p=none");
     age(&site, 1);
-    assert!(site.ok(&["dmarc-report", "-v"]).ends_with("b.example: no usable address\n"));
+    assert!(site.run(&["dmarc-report", "-v"]).stdout.ends_with("b.example: no usable address\n"));
     assert_eq!(site.sql("SELECT recipients FROM outbox"), r#"["r@yes.example"]"#);
     world.dns.clear("late.example");
     world.dns.add("b.example._report._dmarc.late.example", Data::Txt("v=DMARC1; rua=mailto:new@late.example"));
     site.ok(&["dmarc-report"]);
     assert_eq!(site.sql("SELECT recipients FROM outbox ORDER BY id OFFSET 1"), r#"["new@late.example"]"#);
+}
+
+#[test]
+fn a_target_in_doubt_gets_its_report_later_and_the_others_get_theirs_once() {
+    let (world, site) = site("", "");
+    world.dns.set_fault("vendor.example", Fault::ServFail);
+    simulate(&site, "a.example", "p=none; rua=mailto:r@a.example,mailto:r@vendor.example");
+    age(&site, 1);
+    for _ in 0..2 {
+        let run = site.run(&["dmarc-report"]);
+        run.assert_fails(0, "a.example: DNS gave no answer about r@vendor.example; the report stays owed");
+        assert_eq!(site.sql("SELECT recipients FROM outbox"), r#"["r@a.example"]"#);
+    }
+    world.dns.clear("vendor.example");
+    world.dns.add("a.example._report._dmarc.vendor.example", Data::Txt("v=DMARC1"));
+    for _ in 0..2 {
+        site.ok(&["dmarc-report"]);
+        assert_eq!(site.sql("SELECT recipients FROM outbox ORDER BY id OFFSET 1"), r#"["r@vendor.example"]"#);
+    }
+    assert_eq!(site.sql("SELECT domain FROM ledger_sent_reports"), "a.example");
+}
+
+#[test]
+fn mail_let_through_on_a_temperror_has_a_reason() {
+    let (world, site) = site("honor_dmarc: true", "");
+    world.dns.add("_dmarc.a.example", Data::Txt("v=DMARC1; p=reject; rua=mailto:r@a.example"));
+    world.dns.add("a.example", Data::Txt("v=spf1 include:broken.example -all"));
+    world.dns.set_fault("broken.example", Fault::ServFail);
+    site.set_sender("al@a.example", "accept");
+    let daemon = site.start();
+    daemon.send(&Mail::new("al@a.example", LIST));
+    wait_for_rows(&site, "ledger_messages", 1);
+    age(&site, 1);
+    site.ok(&["dmarc-report", "--output", &site.scratch.path("out")]);
+    let xml: String = valid_xml(&files(&site, "out")[0]).split_whitespace().collect();
+    assert!(xml.contains("<reason><type>other</type>") && xml.contains("<result>temperror<"), "{xml}");
 }
 
 #[test]
