@@ -4,9 +4,10 @@
 use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 
 #[derive(Clone, Copy)]
 pub struct Account {
@@ -25,6 +26,25 @@ pub fn hostname() -> String {
     unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len() - 1) };
     let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
     name.filter(|name| !name.is_empty()).unwrap_or("localhost").to_owned()
+}
+
+pub fn interface_index(name: &str) -> Option<u32> {
+    let name = CString::new(name).ok()?;
+    // SAFETY: `name` ends in NUL and outlives the call.
+    Some(unsafe { libc::if_nametoindex(name.as_ptr()) }).filter(|&index| index != 0)
+}
+
+/// The place of a socket that has data or an error to read. None when the time is up, or a signal came.
+pub fn first_readable(sockets: &[impl AsFd], longest: Duration) -> io::Result<Option<usize>> {
+    let watch = |fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
+    let mut watched: Vec<_> = sockets.iter().map(|socket| watch(socket.as_fd().as_raw_fd())).collect();
+    let milliseconds = longest.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(i32::MAX);
+    // SAFETY: the pointer and the length are those of `watched`.
+    if unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as libc::nfds_t, milliseconds) } < 0 {
+        let error = io::Error::last_os_error();
+        return if error.kind() == io::ErrorKind::Interrupted { Ok(None) } else { Err(error) };
+    }
+    Ok(watched.iter().position(|socket| socket.revents != 0))
 }
 
 type NameLookup<T> = unsafe extern "C" fn(*const libc::c_char, *mut T, *mut libc::c_char, usize, *mut *mut T) -> i32;

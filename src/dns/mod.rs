@@ -1,8 +1,10 @@
 //! Blocking DNS lookups, each under a deadline.
 
+mod ahead;
 pub mod cache;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
+mod inquiry;
 mod lookups;
 pub mod name;
 mod resolv_conf;
@@ -21,6 +23,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+pub use ahead::Ahead;
+pub use inquiry::Inquiry;
 pub use lookups::{Job, Lookups};
 use resolv_conf::name_servers;
 pub use stub::StubResolver;
@@ -37,6 +41,16 @@ pub trait Resolver: Send + Sync {
     /// The records of one kind at `name`, after following aliases. A name that DNS cannot express does not exist.
     /// Once the deadline has passed, only what is known without waiting is answered.
     fn lookup(&self, name: &str, kind: Kind, deadline: Instant) -> Answer;
+
+    /// Sends the question and does not wait. None when there is no need to ask.
+    fn begin(&self, _name: &str, _kind: Kind) -> Option<Inquiry> {
+        None
+    }
+
+    /// As `lookup`, carrying on from what `begin` gave for the same question.
+    fn finish(&self, name: &str, kind: Kind, _begun: Option<Inquiry>, deadline: Instant) -> Answer {
+        self.lookup(name, kind, deadline)
+    }
 }
 
 /// Empty when the name exists but has no record of that kind.
@@ -60,6 +74,12 @@ pub enum Kind {
     Mx = 15,
     Txt = 16,
     Aaaa = 28,
+}
+
+impl Kind {
+    pub fn of_address(address: IpAddr) -> Kind {
+        if address.is_ipv4() { Kind::A } else { Kind::Aaaa }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -38,7 +38,7 @@ fn reads_every_kind_of_record() {
 }
 
 #[test]
-fn denials_are_told_apart_and_cached_but_failures_are_not() {
+fn denials_and_failures_are_told_apart_and_cached() {
     let (server, resolver) = start();
     server.add("a.test", Data::Address("192.0.2.1"));
     server.set_fault("broken.test", Fault::ServFail);
@@ -48,7 +48,35 @@ fn denials_are_told_apart_and_cached_but_failures_are_not() {
         assert_eq!(ask(&resolver, "a..test", Kind::Txt), Err(Failure::NoSuchName));
         assert_eq!(ask(&resolver, "x.broken.test", Kind::Txt), Err(Failure::Temporary));
     }
-    assert_eq!(server.queries(), 4);
+    assert_eq!(server.queries(), 3);
+}
+
+#[test]
+fn silence_is_cached_only_for_those_who_would_wait_no_longer() {
+    let (server, resolver) = start();
+    let hurried = |ms| resolver.lookup("a.test", Kind::Txt, Instant::now() + Duration::from_millis(ms));
+    server.set_fault("a.test", Fault::Silence);
+    assert_eq!(hurried(500), Err(Failure::Temporary));
+    server.clear("a.test");
+    server.add("a.test", Data::Txt("a"));
+    assert_eq!((hurried(250), server.queries()), (Err(Failure::Temporary), 1));
+    assert_eq!(ask(&resolver, "a.test", Kind::Txt), text("a"));
+    assert!(hurried(250).is_ok());
+}
+
+#[test]
+fn a_late_answer_to_an_earlier_try_counts() {
+    for count in [1, 2] {
+        let sockets: Vec<_> = (0..count).map(|_| UdpSocket::bind("127.0.0.1:0").unwrap()).collect();
+        let resolver = StubResolver::new(sockets.iter().map(|socket| socket.local_addr().unwrap()).collect());
+        let asking = std::thread::spawn(move || ask(&resolver, "a.test", Kind::Txt));
+        let mut packet = [0; 512];
+        let (length, client) = sockets[0].recv_from(&mut packet).unwrap();
+        sockets[count - 1].recv_from(&mut [0; 512]).unwrap();
+        packet[2..4].copy_from_slice(&[0x81, 0x83]);
+        sockets[0].send_to(&packet[..length], client).unwrap();
+        assert_eq!(asking.join().unwrap(), Err(Failure::NoSuchName));
+    }
 }
 
 #[test]
@@ -114,7 +142,7 @@ fn ids_and_ports_vary() {
     let server = silent.local_addr().unwrap();
     let (ids, ports): (Vec<_>, Vec<_>) = (0..6)
         .map(|_| {
-            assert!(transport::ask(server, "a.test", Kind::A, Instant::now(), Instant::now()).is_err());
+            transport::Exchange::open(server, "a.test", Kind::A).unwrap().send().unwrap();
             let mut packet = [0; 512];
             let (_, client) = silent.recv_from(&mut packet).unwrap();
             (u16::from_be_bytes([packet[0], packet[1]]), client.port())

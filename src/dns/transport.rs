@@ -2,45 +2,69 @@
 
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use super::Kind;
 use super::wire::{Query, Reply};
 use crate::base::random;
 
-/// Waits for a UDP reply until `patience`. A server that has shown itself alive may take until `deadline` over TCP.
-pub fn ask(server: SocketAddr, name: &str, kind: Kind, patience: Instant, deadline: Instant) -> io::Result<Reply> {
-    let query = |edns| Query { id: u16::from_be_bytes(random::bytes()), name, kind, edns };
-    let mut reply = over_udp(server, &query(true), patience)?;
-    let edns = reply != Reply::NotUnderstood;
-    if !edns {
-        reply = over_udp(server, &query(false), patience)?;
+/// Every try has the same port and id, so the reply to any of them is heard.
+pub struct Exchange {
+    pub server: SocketAddr,
+    socket: UdpSocket,
+    id: u16,
+    name: String,
+    kind: Kind,
+    edns: bool,
+}
+
+impl Exchange {
+    pub fn open(server: SocketAddr, name: &str, kind: Kind) -> io::Result<Exchange> {
+        // The kernel gives each new socket a random port, and a connected one hears from its peer only.
+        let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let socket = UdpSocket::bind((any, 0))?;
+        socket.connect(server)?;
+        socket.set_nonblocking(true)?;
+        Ok(Exchange { server, socket, id: u16::from_be_bytes(random::bytes()), name: name.into(), kind, edns: true })
     }
-    if reply == Reply::Truncated { over_tcp(server, &query(edns), deadline) } else { Ok(reply) }
+
+    pub fn send(&self) -> io::Result<()> {
+        self.socket.send(&self.query().to_bytes()).map(drop)
+    }
+
+    /// Reads one packet; None means that the reply is still to come. Only TCP waits, until `deadline`.
+    pub fn receive(&mut self, deadline: Instant) -> io::Result<Option<Reply>> {
+        let mut packet = [0; 4096];
+        let reply = match self.socket.recv(&mut packet) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
+            length => self.query().read_reply(&packet[..length?]),
+        };
+        match reply {
+            Some(Reply::NotUnderstood) if self.edns => {
+                // Under another id, or the refusal of an earlier try would pass for the reply to this one.
+                (self.edns, self.id) = (false, !self.id);
+                self.send().map(|()| None)
+            }
+            Some(Reply::Truncated) => over_tcp(self.server, &self.query(), deadline).map(Some),
+            reply => Ok(reply),
+        }
+    }
+
+    fn query(&self) -> Query<'_> {
+        Query { id: self.id, name: &self.name, kind: self.kind, edns: self.edns }
+    }
+}
+
+impl AsFd for Exchange {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
 }
 
 fn time_left(deadline: Instant) -> io::Result<Duration> {
     let left = deadline.saturating_duration_since(Instant::now());
     if left.is_zero() { Err(io::ErrorKind::TimedOut.into()) } else { Ok(left) }
-}
-
-fn over_udp(server: SocketAddr, query: &Query, deadline: Instant) -> io::Result<Reply> {
-    // The kernel gives each new socket a random port, and a connected one hears from its peer only.
-    let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0))?;
-    socket.connect(server)?;
-    socket.send(&query.to_bytes())?;
-    let mut packet = [0; 4096];
-    loop {
-        socket.set_read_timeout(Some(time_left(deadline)?))?;
-        let reply = match socket.recv(&mut packet) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => None,
-            length => query.read_reply(&packet[..length?]),
-        };
-        if let Some(reply) = reply {
-            return Ok(reply);
-        }
-    }
 }
 
 fn over_tcp(server: SocketAddr, query: &Query, deadline: Instant) -> io::Result<Reply> {

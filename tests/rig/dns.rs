@@ -29,6 +29,8 @@ pub enum Data<'a> {
 pub enum Fault {
     ServFail,
     Silence,
+    /// Answers over UDP after this long, without holding up other queries.
+    Delay(Duration),
     /// Answers only over TCP.
     Truncate,
     /// Refuses queries that use EDNS.
@@ -138,8 +140,17 @@ fn serve_udp(socket: &UdpSocket, state: &Mutex<State>) {
     while !state.lock().unwrap().stopped {
         let Ok((length, client)) = socket.recv_from(&mut packet) else { continue };
         let Some(query) = Query::read(&packet[..length]) else { continue };
-        for reply in state.lock().unwrap().replies(&query, true) {
-            let _ = socket.send_to(&reply, client);
+        let mut state = state.lock().unwrap();
+        for reply in state.replies(&query, true) {
+            if let Some(Fault::Delay(delay)) = state.fault(&query.name) {
+                let socket = socket.try_clone().unwrap();
+                thread::spawn(move || {
+                    thread::sleep(delay);
+                    socket.send_to(&reply, client)
+                });
+            } else {
+                let _ = socket.send_to(&reply, client);
+            }
         }
     }
 }
@@ -183,11 +194,14 @@ impl Query<'_> {
 }
 
 impl State {
+    fn fault(&self, name: &str) -> Option<Fault> {
+        let parents = name.match_indices('.').map(|(dot, _)| &name[dot + 1..]);
+        [name].into_iter().chain(parents).chain([""]).find_map(|name| self.faults.get(name).copied())
+    }
+
     fn replies(&mut self, query: &Query, over_udp: bool) -> Vec<Vec<u8>> {
         self.queries += 1;
-        let parents = query.name.match_indices('.').map(|(dot, _)| &query.name[dot + 1..]);
-        let mut names = [query.name.as_str()].into_iter().chain(parents).chain([""]);
-        let fault = names.find_map(|name| self.faults.get(name).copied());
+        let fault = self.fault(&query.name);
         let reply = self.answer(query, fault != Some(Fault::BareAlias));
         let is_too_long = fault == Some(Fault::Truncate) || reply.len() > query.edns_size.unwrap_or(512);
         let altered = |code, place: usize, bits: u8| {

@@ -14,6 +14,7 @@ mod http;
 mod ledger;
 mod limits;
 mod lists;
+mod lookups;
 mod mtas;
 mod operation;
 mod outages;

@@ -8,7 +8,7 @@ use super::macros::{ALL_LETTERS, MacroString};
 use super::record::{self, Mechanism, Policy, Prefixes};
 use crate::auth::Status;
 use crate::base::clock;
-use crate::dns::{Kind, Lookups, Record, Unavailable, name};
+use crate::dns::{Ahead, Kind, Lookups, Record, Unavailable, name};
 
 const MOST_DNS_TERMS: usize = 10;
 const MOST_VOID_LOOKUPS: usize = 2;
@@ -18,9 +18,27 @@ const LONGEST_DETAIL: usize = 200;
 
 /// The result, with the domain's explanation of a failure or ours of an error.
 pub fn check_host(dns: Lookups, session: Session, local: &str, domain: &str) -> (Status, Option<String>) {
-    let mut evaluation =
-        Evaluation { dns, session, local, sender_domain: domain, dns_terms: 0, void_lookups: 0, client_names: None };
-    let (result, detail) = match evaluation.check(domain, true) {
+    let evaluate = |dns: Lookups, terms_ahead| {
+        let mut evaluation = Evaluation {
+            dns,
+            session,
+            local,
+            sender_domain: domain,
+            dns_terms: 0,
+            void_lookups: 0,
+            client_names: None,
+            ahead: Ahead::default(),
+            terms_ahead,
+        };
+        evaluation.check(domain, true)
+    };
+    // Where the cache is enough, nothing is asked about the terms after the one that matches.
+    let verdict = if dns.has_time() {
+        dns.without_waiting(|dns| evaluate(dns, 0)).unwrap_or_else(|| evaluate(dns, MOST_DNS_TERMS))
+    } else {
+        evaluate(dns, 0)
+    };
+    let (result, detail) = match verdict {
         Ok(verdict) => verdict,
         Err(Error::Temporary(name)) => (Status::TempError, Some(format!("DNS gave no answer for {name}"))),
         Err(Error::Permanent(problem)) => (Status::PermError, Some(problem)),
@@ -44,6 +62,9 @@ struct Evaluation<'a> {
     dns_terms: usize,
     void_lookups: usize,
     client_names: Option<ClientNames>,
+    ahead: Ahead,
+    /// How many more terms may be asked about before their turn.
+    terms_ahead: usize,
 }
 
 struct ClientNames {
@@ -57,7 +78,7 @@ impl Evaluation<'_> {
         if !domain.contains('.') {
             return Ok((Status::None, None));
         }
-        let texts = self.dns.records(domain, Kind::Txt).map_err(no_answer(domain))?;
+        let texts = self.records(domain, Kind::Txt).map_err(no_answer(domain))?;
         let mut records = texts.iter().filter_map(Record::text).filter_map(record::terms);
         let Some(terms) = records.next() else { return Ok((Status::None, None)) };
         if records.next().is_some() {
@@ -66,6 +87,7 @@ impl Evaluation<'_> {
         let policy = Policy::parse(terms).map_err(|term| {
             Error::Permanent(format!("the SPF record of {domain} has a bad term: {}", term.escape_ascii()))
         })?;
+        self.ask_ahead(&policy, domain);
         for (result, mechanism) in &policy.directives {
             if self.matches(mechanism, domain)? {
                 let source = policy.explanation.as_ref().filter(|_| explain && *result == Status::Fail);
@@ -73,6 +95,39 @@ impl Evaluation<'_> {
             }
         }
         policy.redirect.map_or(Ok((Status::Neutral, None)), |target| self.delegate(&target, domain, explain))
+    }
+
+    /// Sends the first query of each term that may be reached. Its answer counts only when the term's turn comes.
+    fn ask_ahead(&mut self, policy: &Policy, domain: &str) {
+        let client = self.session.client;
+        for (_, mechanism) in &policy.directives {
+            match mechanism {
+                _ if self.terms_ahead == 0 => return,
+                Mechanism::All => return,
+                Mechanism::Network(network) if network.contains(client) => return,
+                Mechanism::Network(_) | Mechanism::Ptr(_) => {}
+                Mechanism::Include(target) => self.ask_about(Some(target), domain, Kind::Txt),
+                Mechanism::Exists(target) => self.ask_about(Some(target), domain, Kind::A),
+                Mechanism::A(target, _) => self.ask_about(target.as_ref(), domain, Kind::of_address(client)),
+                Mechanism::Mx(target, _) => self.ask_about(target.as_ref(), domain, Kind::Mx),
+            }
+        }
+        if let Some(target) = &policy.redirect {
+            self.ask_about(Some(target), domain, Kind::Txt);
+        }
+    }
+
+    fn ask_about(&mut self, target: Option<&MacroString>, domain: &str, kind: Kind) {
+        // Expanding `%{p}` would wait for lookups of its own.
+        if self.terms_ahead > 0 && !target.is_some_and(|target| target.uses('p')) {
+            self.terms_ahead -= 1;
+            let name = target.map_or_else(|| domain.into(), |target| self.expand_name(target, domain));
+            self.ahead.ask(self.dns, &name, kind);
+        }
+    }
+
+    fn records(&mut self, name: &str, kind: Kind) -> Result<Arc<[Record]>, Unavailable> {
+        self.ahead.records(self.dns, name, kind)
     }
 
     /// Evaluates the target of an `include` or a `redirect`, which must have a record.
@@ -92,11 +147,11 @@ impl Evaluation<'_> {
             Mechanism::Include(target) => self.delegate(target, domain, false)?.0 == Status::Pass,
             Mechanism::Exists(target) => {
                 let target = self.dns_term(Some(target), domain)?;
-                !self.counted(&target, self.dns.records(&target, Kind::A))?.is_empty()
+                !self.counted(&target, Kind::A)?.is_empty()
             }
             Mechanism::A(target, prefixes) => {
                 let target = self.dns_term(target.as_ref(), domain)?;
-                is_near(client, *prefixes, &self.counted(&target, self.dns.addresses(&target, client))?)
+                is_near(client, *prefixes, &self.counted(&target, Kind::of_address(client))?)
             }
             Mechanism::Mx(target, prefixes) => {
                 let target = self.dns_term(target.as_ref(), domain)?;
@@ -114,12 +169,14 @@ impl Evaluation<'_> {
 
     fn is_exchanger(&mut self, domain: &str, prefixes: Prefixes) -> Result<bool, Error> {
         let client = self.session.client;
-        let exchangers = self.counted(domain, self.dns.records(domain, Kind::Mx))?;
+        let exchangers = self.counted(domain, Kind::Mx)?;
         if exchangers.len() > MOST_HOSTS {
             return Err(Error::Permanent(format!("{domain} has more than {MOST_HOSTS} MX records")));
         }
-        for host in exchangers.iter().filter_map(Record::host) {
-            if is_near(client, prefixes, &self.dns.addresses(host, client).map_err(no_answer(host))?) {
+        let (hosts, kind) = (exchangers.iter().filter_map(Record::host), Kind::of_address(client));
+        hosts.clone().for_each(|host| self.ahead.ask(self.dns, host, kind));
+        for host in hosts {
+            if is_near(client, prefixes, &self.records(host, kind).map_err(no_answer(host))?) {
                 return Ok(true);
             }
         }
@@ -135,8 +192,8 @@ impl Evaluation<'_> {
         Ok(target.map_or_else(|| domain.into(), |target| self.expand_name(target, domain)))
     }
 
-    fn counted(&mut self, name: &str, answer: Result<Arc<[Record]>, Unavailable>) -> Result<Arc<[Record]>, Error> {
-        let records = answer.map_err(no_answer(name))?;
+    fn counted(&mut self, name: &str, kind: Kind) -> Result<Arc<[Record]>, Error> {
+        let records = self.records(name, kind).map_err(no_answer(name))?;
         if records.is_empty() {
             self.count_void()?;
         }
@@ -157,10 +214,13 @@ impl Evaluation<'_> {
             let (dns, client) = (self.dns.with_half_the_time(), self.session.client);
             let pointers = dns.records(&name::pointer(client), Kind::Ptr);
             let is_void = pointers.as_ref().is_ok_and(|pointers| pointers.is_empty());
-            let leads_back =
-                |host: &&str| dns.addresses(host, client).is_ok_and(|found| found.contains(&Record::Address(client)));
             let pointers = pointers.unwrap_or_default();
             let hosts = pointers.iter().filter_map(Record::host).take(MOST_HOSTS);
+            let kind = Kind::of_address(client);
+            hosts.clone().for_each(|host| self.ahead.ask(dns, host, kind));
+            let leads_back = |host: &&str| {
+                self.ahead.records(dns, host, kind).is_ok_and(|found| found.contains(&Record::Address(client)))
+            };
             ClientNames { validated: hosts.filter(leads_back).map(String::from).collect(), is_void }
         })
     }

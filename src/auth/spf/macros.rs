@@ -64,6 +64,10 @@ impl<'a> MacroString<'a> {
         is_top_label.then_some(parsed)
     }
 
+    pub fn uses(&self, letter: char) -> bool {
+        self.0.iter().any(|piece| matches!(piece, Piece::Macro(this) if this.letter.eq_ignore_ascii_case(&letter)))
+    }
+
     /// `value_of` gets each letter in lower case. None when the result is absurdly long.
     pub fn expand(&self, mut value_of: impl FnMut(char) -> String) -> Option<String> {
         let mut out = String::new();

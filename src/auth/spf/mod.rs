@@ -52,7 +52,9 @@ impl Session<'_> {
         if helo.result == Status::Fail { helo } else { self.check_sender(dns) }
     }
 
+    /// Gets little time, unless the HELO name stands for the null sender.
     pub fn check_helo(self, dns: Lookups) -> Outcome {
+        let dns = if self.sender.is_null() { dns } else { dns.briefly() };
         self.check_identity(dns, Identity::Helo, "", self.helo)
     }
 

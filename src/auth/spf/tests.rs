@@ -1,4 +1,4 @@
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use yaml_rust2::{Yaml, YamlLoader};
 
@@ -6,8 +6,9 @@ use super::*;
 use crate::auth::testing::public_data;
 use crate::base::named::Named;
 use crate::base::testing::Rng;
+use crate::dns::rig::{Data, DnsServer, Fault};
 use crate::dns::testing::Zone;
-use crate::dns::{Answer, Failure, Kind, Record, Resolver};
+use crate::dns::{Answer, Failure, Kind, Record, Resolver, StubResolver};
 
 /// The `zonedata` of one scenario of the public suite.
 struct Scenario<'a>(&'a Yaml);
@@ -58,6 +59,8 @@ fn passes_the_public_suite() {
             let text = |key: &str| case[key].as_str().unwrap();
             let (client, sender) = (text("host").parse().unwrap(), &Address::new(text("mailfrom")));
             let outcome = Session { client, helo: text("helo"), sender, receiver: "" }.check_sender(dns);
+            let with_time = Lookups { deadline: Instant::now() + Duration::from_secs(60), ..dns };
+            assert_eq!(Session { client, helo: text("helo"), sender, receiver: "" }.check_sender(with_time), outcome);
             let explanation = outcome.detail.as_deref().unwrap_or("DEFAULT");
             if !strings(&case["result"]).contains(&outcome.result.name())
                 || case["explanation"].as_str().is_some_and(|expected| expected != explanation)
@@ -113,4 +116,62 @@ fn hostile_text_stays_inside_received_spf() {
         assert!(line.len() < 990 && line.bytes().all(|byte| matches!(byte, b' '..=b'~')), "{line}");
         assert!(line.matches(';').count() == 4 && line.matches(')').count() <= 1, "{line}");
     }
+}
+
+/// The result for a domain with these terms, and how many queries the server has had by then.
+fn ask(server: &DnsServer, terms: &str, seconds: u64) -> (Status, usize) {
+    server.add("a.test", Data::Txt(&format!("v=spf1 {terms}")));
+    let resolver = StubResolver::new(vec![server.address()]);
+    let dns = || Lookups { resolver: &resolver, deadline: Instant::now() + Duration::from_secs(seconds) };
+    let result = session("", &Address::new("al@a.test")).check(dns()).result;
+    // The server reads in order, so this reply shows that it has counted all earlier queries.
+    dns().exists("last.test").unwrap();
+    (result, server.queries() - 1)
+}
+
+#[test]
+fn slow_terms_and_exchangers_are_waited_for_together() {
+    let server = DnsServer::start();
+    server.set_ttl(0);
+    server.set_fault("slow.test", Fault::Delay(Duration::from_millis(500)));
+    let mut terms = String::from("mx");
+    for number in 0..9 {
+        let host = format!("{number}.slow.test");
+        server.add("a.test", Data::Mx(&format!("mx.{host}")));
+        server.add(&host, Data::Address("192.0.2.9"));
+        terms += &format!(" a:{host}");
+    }
+    assert_eq!(ask(&server, &(terms + " -all"), 4).0, Status::Fail);
+}
+
+#[test]
+fn asking_ahead_is_bounded_and_changes_no_result() {
+    let many = |name: &str| (0..30).map(|number| format!(" a:{number}.{name}")).collect::<String>();
+    for (terms, expected) in [
+        (format!("a{}", many("silent.test")), (Status::Pass, 11)),
+        (format!("-a{}", many("void.test")), (Status::Fail, 11)),
+        (many("void.test"), (Status::PermError, 11)),
+        ("a:broken.test a".into(), (Status::TempError, 3)),
+        ("a:void.test ip4:192.0.2.1 a redirect=b.test".into(), (Status::Pass, 2)),
+    ] {
+        let server = DnsServer::start();
+        server.add("a.test", Data::Address("192.0.2.1"));
+        server.set_fault("silent.test", Fault::Silence);
+        server.set_fault("broken.test", Fault::ServFail);
+        assert_eq!(ask(&server, &terms, 20), expected, "{terms}");
+    }
+}
+
+#[test]
+fn only_for_the_null_sender_does_the_helo_name_get_much_time() {
+    struct Impatient;
+    impl Resolver for Impatient {
+        fn lookup(&self, _: &str, _: Kind, deadline: Instant) -> Answer {
+            let is_long = deadline > Instant::now() + Duration::from_secs(3);
+            Err(if is_long { Failure::NoSuchName } else { Failure::Temporary })
+        }
+    }
+    let dns = Lookups { resolver: &Impatient, deadline: Instant::now() + Duration::from_secs(600) };
+    let results = ["al@a.test", "<>"].map(|sender| session("b.test", &Address::new(sender)).check_helo(dns).result);
+    assert_eq!(results, [Status::TempError, Status::None]);
 }
