@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::arc::{self, Chain};
 use super::dkim::key::{self, Key, Keys};
 use super::dkim::{self, Problem, Verification};
 use super::dmarc::authors::{self, MOST_AUTHORS};
@@ -44,10 +45,11 @@ pub struct Check {
     /// The HELO name for the null sender. Empty when that is no domain.
     sender_domain: String,
     authors: Vec<String>,
-    /// Empty when there is no signature to verify.
+    /// Empty when there is no signature or ARC chain to verify.
     headers: Headers,
     signature_count: usize,
     verification: Verification,
+    chain: Option<Chain>,
     list_mail: Option<ListMail>,
     original_author: Option<String>,
 }
@@ -57,6 +59,7 @@ struct Answers {
     spf: Option<spf::Outcome>,
     helo_spf: Option<spf::Outcome>,
     keys: Vec<Result<Arc<Key>, Problem>>,
+    arc: Option<arc::Outcome>,
     authors: Vec<(Walk, Existence)>,
     other_walks: Vec<Walk>,
 }
@@ -76,17 +79,23 @@ impl Authenticator {
         });
         let list_mail = ListMail::recognize(headers, &authors);
         let is_recoverable = |mail: &ListMail| verification.signatures.iter().any(|one| mail.may_recover(&one.domain));
+        let chain = Chain::begin(headers);
         Check {
             client: envelope.client.clone(),
             receiver: envelope.mta.clone(),
             sender: envelope.sender.clone(),
             sender_domain,
             authors,
-            headers: if verification.signatures.is_empty() { Headers::default() } else { headers.clone() },
+            headers: if verification.signatures.is_empty() && chain.is_none() {
+                Headers::default()
+            } else {
+                headers.clone()
+            },
             signature_count: dkim::count(headers),
             original_author: list_mail.as_ref().and_then(ListMail::likely_original_author),
             list_mail: list_mail.filter(|mail| self.options.recover && is_recoverable(mail)),
             verification,
+            chain,
         }
     }
 
@@ -99,7 +108,7 @@ impl Authenticator {
 
 impl Check {
     pub fn needs_body(&self) -> bool {
-        !self.verification.signatures.is_empty()
+        !self.verification.signatures.is_empty() || self.chain.as_ref().is_some_and(Chain::needs_body)
     }
 
     /// Whether `finish` could use the body once more, in one piece.
@@ -109,6 +118,7 @@ impl Check {
 
     pub fn feed(&mut self, chunk: &[u8]) {
         self.verification.feed(chunk);
+        self.chain.iter_mut().for_each(|chain| chain.feed(chunk));
     }
 
     fn ask(&self, dns: Lookups, keys: &Keys) -> Answers {
@@ -116,6 +126,7 @@ impl Check {
         let mut answers = Answers {
             spf: None,
             helo_spf: None,
+            arc: None,
             keys: vec![Err(key::UNAVAILABLE); self.verification.signatures.len()],
             authors: authors.map(|author| (Walk::pending(author), Existence::PENDING)).collect(),
             other_walks: self.domains_to_align().iter().map(|domain| Walk::pending(domain)).collect(),
@@ -132,6 +143,10 @@ impl Check {
         }
         for (key, signature) in answers.keys.iter_mut().zip(&self.verification.signatures) {
             jobs.push(Box::new(move |dns| *key = keys.fetch(dns, signature)));
+        }
+        if let Some(chain) = &self.chain {
+            let arc = &mut answers.arc;
+            jobs.push(Box::new(move |dns| *arc = Some(chain.finish(&self.headers, dns, keys))));
         }
         for (walk, existence) in &mut answers.authors {
             jobs.push(Box::new(move |dns| {
@@ -165,7 +180,7 @@ impl Check {
     }
 
     fn conclude(self, answers: Answers, whole_body: Option<&[u8]>) -> Results {
-        let Answers { spf, helo_spf, keys, authors, other_walks } = answers;
+        let Answers { spf, helo_spf, keys, arc, authors, other_walks } = answers;
         let mut signatures = self.verification.finish(&self.headers, &keys);
         let restored_author = self.list_mail.as_ref().zip(whole_body).and_then(|(mail, body)| {
             mail.recover(&self.headers, body, &self.verification.signatures, &keys, &mut signatures)
@@ -184,7 +199,18 @@ impl Check {
             dmarc::if_aligned(aligned, unaltered_result(signature))
         }));
         let (signature_count, original_author) = (self.signature_count, restored_author.or(self.original_author));
-        Results { spf, helo_spf, signatures, signature_count, sender_dkim, dmarc, original_author }
+        Results {
+            spf,
+            earlier_spf: None,
+            helo_spf,
+            signatures,
+            signature_count,
+            sender_dkim,
+            dmarc,
+            original_author,
+            arc,
+            walks,
+        }
     }
 }
 

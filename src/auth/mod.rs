@@ -8,10 +8,12 @@ mod check;
 pub mod dkim;
 pub mod dmarc;
 pub mod dnswl;
+mod evidence;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod quoting;
 mod recovery;
+pub mod relays;
 pub mod results;
 mod sanction;
 pub mod spf;
@@ -22,6 +24,7 @@ pub mod testing;
 mod tests;
 
 pub use check::{Authenticator, Check};
-pub use results::{Evidence, Results};
+pub use evidence::{Backing, Class, Evidence};
+pub use results::Results;
 pub use sanction::Sanction;
 pub use status::Status;

@@ -1,7 +1,7 @@
 //! What is done to a message, for all of its recipients, because of where it comes from.
 
+use super::Results;
 use super::dmarc::{self, Policy};
-use super::{Evidence, Results};
 use crate::base::named::named;
 use crate::config::auth::Auth;
 
@@ -30,12 +30,18 @@ impl Sanction {
 }
 
 impl Results {
-    /// `addend` is what a From domain's flags add to `honor_dmarc`.
-    pub fn sanction(&self, settings: &Auth, addend: impl Fn(&dmarc::Outcome) -> i64) -> Option<Sanction> {
+    /// `addend` is what a From domain's flags add to `honor_dmarc`. No policy is honoured where a forwarder excuses
+    /// the failure.
+    pub fn sanction(
+        &self,
+        settings: &Auth,
+        is_excused: bool,
+        addend: impl Fn(&dmarc::Outcome) -> i64,
+    ) -> Option<Sanction> {
         let for_author = |author: &dmarc::Outcome| {
-            let is_honored = addend(author).saturating_add(settings.honor_dmarc.into()) > 0;
+            let is_honored = !is_excused && addend(author).saturating_add(settings.honor_dmarc.into()) > 0;
             // RFC 9989 forbids rejecting on the policy alone, because lists and forwarders fail it too.
-            let has_second_ground = self.sender_evidence() == Evidence::Forged || author.author_is_missing;
+            let has_second_ground = self.is_envelope_unsupported() || author.author_is_missing;
             let by_policy = match author.demand() {
                 _ if !is_honored => None,
                 Policy::Reject if has_second_ground => Some(Sanction::DmarcReject),

@@ -18,3 +18,10 @@ named! {
         PermError = "permerror",
     }
 }
+
+impl Status {
+    /// Whether SPF says that the client should not be sending this mail.
+    pub fn is_failure(self) -> bool {
+        matches!(self, Status::Fail | Status::SoftFail)
+    }
+}

@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use super::check::Options;
 use super::dkim::signature::Signature;
-use super::{Authenticator, Results};
+use super::{Authenticator, Evidence, Results};
 use crate::dns::Resolver;
 use crate::dns::testing::Zone;
 use crate::mail::{Address, Client, Envelope, split_message};
@@ -62,6 +62,11 @@ pub fn check(authenticator: &Authenticator, sender: &str, message: impl AsRef<[u
     }
     let whole_body = check.wants_whole_body().then_some(body);
     authenticator.finish(check, whole_body, Instant::now() + Duration::from_secs(2))
+}
+
+/// What the results show, when every message is meant for us.
+pub fn evidence(results: &Results, sender: &str, message: impl AsRef<[u8]>) -> Evidence {
+    Evidence::of(results, (&envelope(sender), &split_message(message.as_ref()).0), &[], |_| true)
 }
 
 fn private_key() -> PKey<Private> {

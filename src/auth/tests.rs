@@ -1,10 +1,10 @@
-use super::testing::{authenticator, check, key_record, signed};
+use super::testing::{authenticator, check, evidence, key_record, signed};
 use super::*;
 use crate::base::testing::Rng;
 use crate::dns::StubResolver;
 use crate::dns::rig::{Data, DnsServer, Fault};
 use crate::dns::testing::Zone;
-use Evidence::{DnsTrouble, Forged, Unverified, Verified};
+use Class::{DnsTrouble, Forged, Unverified, Verified};
 
 fn zone() -> Zone {
     let key = key_record();
@@ -28,11 +28,11 @@ fn post(from: &str) -> String {
     format!("From: {from}\r\nSubject: lunch\r\n\r\nHello.\r\n")
 }
 
-fn assert_evidence(cases: &[(&str, String, Evidence)]) {
+fn assert_evidence(cases: &[(&str, String, Class)]) {
     let authenticator = authenticator(zone());
     for (sender, message, expected) in cases {
         let results = check(&authenticator, sender, message);
-        assert_eq!(results.evidence(), *expected, "{sender}\n{message}\n{results:#?}");
+        assert_eq!(evidence(&results, sender, message).class, *expected, "{sender}\n{message}\n{results:#?}");
     }
 }
 
@@ -41,7 +41,7 @@ fn evidence_on_honest_mail() {
     assert_evidence(&[
         ("al@here.test", post("al@plain.test"), Verified),
         ("al@away.test", signed("away.test", &post("al@away.test")), Verified),
-        ("al@bounce.away.test", signed("away.test", &post("al@plain.test")), Verified),
+        ("al@bounce.away.test", signed("away.test", &post("al@bounce.away.test")), Verified),
         ("al@here.test", signed("bank.test", &post("al@bank.test")), Verified),
         ("al@plain.test", post("al@plain.test"), Unverified),
         ("al@plain.test", post("undisclosed:;"), Unverified),
@@ -68,6 +68,7 @@ fn a_forger_has_no_way_out() {
         ("al@away.test", post("al@away.test"), Forged),
         ("al@away.test", signed("evil.test", &post("al@away.test")), Forged),
         ("al@away.test", signed("broken.test", &post("al@away.test")), Forged),
+        ("al@away.test", signed("away.test", &post("mallory@away.test")), Forged),
         ("al@away.test", post("al@broken.test"), Forged),
         ("al@away.test", signed("away.test; l=8", &post("al@away.test")) + "Buy now.\r\n", Forged),
         ("al@here.test", post("al@bank.test"), Forged),
@@ -82,8 +83,11 @@ fn a_forger_has_no_way_out() {
 #[test]
 fn junk_signatures_do_not_push_out_the_authors() {
     let message = (0..9).fold(signed("bank.test", &post("al@bank.test")), |so_far, _| signed("evil.test", &so_far));
-    let results = check(&authenticator(zone()), "al@bank.test", message);
-    assert_eq!((results.evidence(), results.signatures.len(), results.signature_count), (Verified, 4, 10));
+    let results = check(&authenticator(zone()), "al@bank.test", &message);
+    assert_eq!(
+        (evidence(&results, "al@bank.test", message).class, results.signatures.len(), results.signature_count),
+        (Verified, 4, 10)
+    );
 }
 
 #[test]
@@ -97,7 +101,8 @@ fn a_silent_domain_cannot_spend_the_time_of_another() {
     }
     let authenticator = authenticator(StubResolver::new(vec![server.address()]));
     for (sender, from) in [("al@evil.test", "al@evil.test, al@bank.test"), ("al@away.test", "al@evil.test")] {
-        assert_eq!(check(&authenticator, sender, signed("evil.test", &post(from))).evidence(), Forged, "{sender}");
+        let message = signed("evil.test", &post(from));
+        assert_eq!(evidence(&check(&authenticator, sender, &message), sender, message).class, Forged, "{sender}");
     }
 }
 
@@ -108,7 +113,7 @@ fn a_second_message_needs_no_query() {
     let authenticator = authenticator(StubResolver::new(vec![server.address()]));
     let run = || (check(&authenticator, "al@bank.test", signed("bank.test", &post("al@bank.test"))), server.queries());
     let first = run();
-    assert_eq!((first.0.evidence(), run()), (Verified, first));
+    assert_eq!((first.0.dkim_result(), run()), (Status::Pass, first));
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
 use crate::judge::Services;
-use crate::judge::message::{self, Arrival, Judgement, Purpose, Verdict};
+use crate::judge::message::{self, Arrival, Author, Judgement, Purpose, Verdict};
 use crate::mail::{Address, Client, Envelope, spelling, split_message};
 use crate::milter::Message;
 use crate::store::Record;
@@ -63,11 +63,16 @@ fn run(call: &Call) -> Result<()> {
         None => "not checked: give --client",
     };
     let is_of_interest = address.is_some() || services.settings.auth.is_some();
-    let sender = operations::describe_sender(
-        &mut call.db()?,
-        &Subject::Address(envelope.sender.clone()),
-        &services.settings.limits,
-    )?;
+    let describe = |address: &Address| {
+        operations::describe_sender(&mut call.db()?, &Subject::Address(address.clone()), &services.settings.limits)
+    };
+    let sender = describe(&envelope.sender)?;
+    let describe_author = |author: &Author| {
+        let mut record = describe(&author.person.address)?;
+        (record["author"], record["backing"]) = (record["sender"].clone(), author.backing.name().into());
+        Ok(record)
+    };
+    let authors: Vec<_> = facts.authors.iter().map(describe_author).collect::<Result<_>>()?;
     let recipients: Vec<_> =
         envelope.recipients.iter().map(|to| describe_recipient(&services, to)).collect::<Result<_>>()?;
     let policy = super::policy::explain(&services, envelope);
@@ -77,16 +82,35 @@ fn run(call: &Call) -> Result<()> {
         "reply": matches!(decision.verdict, Verdict::Reject | Verdict::Defer).then(|| decision.reason.reply()),
         "scope": decision.protected_only.then_some("protected recipients only"),
         "automatic": facts.automatic,
-        "evidence": facts.evidence().map(Named::name),
+        "evidence": facts.class().map(Named::name),
+        "decided_by": facts.any_protected().then(|| facts.person(decision.author).address.as_str()),
+        "route": facts.route(),
+        "forwarder": facts.evidence().and_then(|evidence| evidence.forwarder.as_ref()),
+        "authors": authors,
         "sanction": facts.sanction().map(Named::name),
         "origin": (facts.checks.is_none() && is_of_interest).then_some(not_checked),
-        "checks": facts.checks.as_ref().zip(address).map(|(checks, client)| describe_checks(&checks.results, client)),
+        "checks": facts.checks.as_ref().zip(address).map(|(checks, client)| {
+            describe_checks(&checks.results, checks.relayed.as_ref().and_then(|it| it.client.address).unwrap_or(client))
+        }),
         "dry_run": services.settings.dry_run.then_some("the daemon would log this verdict and accept the message"),
         "policy": policy,
         "sender": sender,
         "recipients": recipients,
     });
-    let fields = ["verdict", "reason", "reply", "scope", "automatic", "dry_run", "origin", "evidence", "sanction"];
+    let fields = [
+        "verdict",
+        "reason",
+        "reply",
+        "scope",
+        "automatic",
+        "dry_run",
+        "origin",
+        "evidence",
+        "sanction",
+        "decided_by",
+        "route",
+        "forwarder",
+    ];
     output::record(call.format(), &fields, &explanation)?;
     if call.has("json") {
         return Ok(());
@@ -95,9 +119,12 @@ fn run(call: &Call) -> Result<()> {
         let text = |key: &str| check[key].as_str().unwrap_or_default();
         output::line(format_args!("{} {}: {} ({})", text("method"), text("domain"), text("result"), text("detail")))?;
     }
-    let sides = [("sender", &sender)].into_iter().chain(recipients.iter().map(|recipient| ("recipient", recipient)));
+    let sides = [("sender", &sender)]
+        .into_iter()
+        .chain(authors.iter().map(|author| ("author", author)))
+        .chain(recipients.iter().map(|recipient| ("recipient", recipient)));
     for (side, party) in sides {
-        let rules: String = ["rule", "never_allow"]
+        let rules: String = ["rule", "never_allow", "backing"]
             .iter()
             .filter_map(|key| party[key].as_str())
             .map(|rule| format!(" ({rule})"))
@@ -131,7 +158,11 @@ fn describe_checks(results: &Results, client: IpAddr) -> Vec<Record> {
         };
         record("dmarc", &dmarc.author, dmarc.result, detail)
     });
-    spf.chain(dkim).chain(dmarc).collect()
+    let arc = results
+        .arc
+        .iter()
+        .map(|arc| record("arc", &arc.sealer, arc.result, arc.problem.unwrap_or("the last sealer").into()));
+    spf.chain(dkim).chain(dmarc).chain(arc).collect()
 }
 
 fn describe_recipient(services: &Services, address: &Address) -> Result<Record> {

@@ -7,11 +7,14 @@ use crate::base::named::Named;
 use crate::config::lists::ListFile;
 use crate::config::section::as_choice;
 use crate::confirm::operations::{self, Subject};
+use crate::mail::{Address, domain};
 use crate::store::Db;
 use crate::store::senders::{self, Filter, State, Table};
 
 pub const PATTERN: Flag = Flag::switch("pattern", "the arguments are patterns, not addresses");
 pub const CHANGING: &[Flag] = &[PATTERN, DRY_RUN, VERBOSE];
+
+const VIA: Flag = Flag::with_value("via", "DOMAIN", "only the route: their mail by way of this domain");
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -37,8 +40,8 @@ pub const COMMANDS: &[Command] = &[
         name: "sender allow",
         operands: "ADDRESS...",
         summary: "accept senders, and release their mail",
-        flags: CHANGING,
-        run: |call| settle(call, State::Accept),
+        flags: &[PATTERN, VIA, DRY_RUN, VERBOSE],
+        run: |call| if call.has("via") { allow_route(call) } else { settle(call, State::Accept) },
     },
     Command {
         name: "sender reject",
@@ -58,8 +61,11 @@ pub const COMMANDS: &[Command] = &[
         name: "sender forget",
         operands: "ADDRESS...",
         summary: "make senders unknown again",
-        flags: CHANGING,
-        run: |call| forget(call, &call.settings()?.lists.senders, operations::forget_sender),
+        flags: &[PATTERN, VIA, DRY_RUN, VERBOSE],
+        run: |call| match call.has("via") {
+            true => forget_route(call),
+            false => forget(call, &call.settings()?.lists.senders, operations::forget_sender),
+        },
     },
     Command {
         name: "sender never-allow",
@@ -106,7 +112,7 @@ fn list(call: &Call) -> Result<()> {
 
 fn show(call: &Call) -> Result<()> {
     let sender = operations::describe_sender(&mut call.db()?, &subjects(call)?[0], &call.settings()?.limits)?;
-    output::record(call.format(), &["sender", "state", "rule", "never_allow", "held"], &sender)
+    output::record(call.format(), &["sender", "state", "rule", "never_allow", "routes", "held"], &sender)
 }
 
 fn settle(call: &Call, state: State) -> Result<()> {
@@ -115,6 +121,29 @@ fn settle(call: &Call, state: State) -> Result<()> {
         subjects.iter().map(|subject| operations::settle_sender(db, subject, state, limits)).sum::<Result<i64>>()
     })?;
     call.report(format_args!("{} set to {state}, {released} messages released", subjects.len()))
+}
+
+/// The addresses, and the domain of `--via`.
+fn routes(call: &Call) -> Result<(Vec<Address>, String)> {
+    let domain = call.parsed("via", |text| domain::plain(text.trim()).ok_or(format!("'{text}' is not a domain")))?;
+    let address = |subject| match subject {
+        Subject::Address(address) => Ok(address),
+        Subject::Pattern(_) => Err(call.usage("a route belongs to an address, not to a pattern")),
+    };
+    Ok((subjects(call)?.into_iter().map(address).collect::<Result<_>>()?, domain.unwrap_or_default()))
+}
+
+fn allow_route(call: &Call) -> Result<()> {
+    let ((senders, domain), limits) = (routes(call)?, &call.settings()?.limits);
+    let released: i64 =
+        call.change(|db| senders.iter().map(|sender| operations::allow_route(db, sender, &domain, limits)).sum())?;
+    call.report(format_args!("{} allowed via {domain}, {released} messages released", senders.len()))
+}
+
+fn forget_route(call: &Call) -> Result<()> {
+    let (senders, domain) = routes(call)?;
+    call.change(|db| senders.iter().try_for_each(|sender| operations::forget_route(db, sender, &domain)))?;
+    call.report(format_args!("{} routes removed", senders.len()))
 }
 
 fn never_allow(call: &Call) -> Result<()> {

@@ -54,6 +54,7 @@ fn filter(call: &Call) -> Result<Filter> {
             .map(|id| id.parse().map_err(|cause| call.usage(cause)))
             .collect::<Result<Vec<Id>>>()?,
         sender: address("sender"),
+        route: None,
         recipient: address("recipient"),
         older_than: call.parsed("older-than", clock::parse_duration)?,
         newer_than: call.parsed("newer-than", clock::parse_duration)?,
@@ -87,7 +88,20 @@ fn show(call: &Call) -> Result<()> {
     held["header"] = text::decode(headers.as_bytes()).into();
     output::record(
         call.format(),
-        &["id", "created", "state", "reason", "queue_id", "sender", "recipients", "size", "subject", "error"],
+        &[
+            "id",
+            "created",
+            "state",
+            "reason",
+            "queue_id",
+            "sender",
+            "author",
+            "route",
+            "recipients",
+            "size",
+            "subject",
+            "error",
+        ],
         &held,
     )?;
     if call.has("json") { Ok(()) } else { output::line("").and_then(|()| show_lines(headers.as_bytes())) }

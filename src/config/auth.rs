@@ -1,6 +1,6 @@
 //! What is checked about a message's origin, and what follows from it.
 
-use super::challenge::Treatment;
+use super::challenge::{self, Treatment};
 use super::section::Section;
 use crate::base::cidr::Cidr;
 use crate::base::error::Result;
@@ -28,6 +28,12 @@ pub struct Auth {
     /// None means the MTA's name.
     pub authserv_id: Option<String>,
     pub trusted_networks: Vec<Cidr>,
+    /// Backup MXs and filters, whose Received field names the real client.
+    pub relays: Vec<Cidr>,
+    /// In lower case and punycode.
+    pub forwarders: Vec<String>,
+    pub check_author: bool,
+    pub ask_new_route: bool,
     pub trust_results_from: Option<String>,
     pub forged: Treatment,
     pub unverified: Unverified,
@@ -53,6 +59,10 @@ impl Auth {
         Ok(Auth {
             authserv_id: auth.parsed("authserv_id", authserv_id)?,
             trusted_networks: auth.list("trusted_networks", str::parse)?.unwrap_or_else(loopback),
+            relays: auth.list("relays", str::parse)?.unwrap_or_default(),
+            forwarders: auth.list("forwarders", challenge::domains)?.unwrap_or_default().concat(),
+            check_author: auth.flag("check_author", false)?,
+            ask_new_route: auth.flag("ask_new_route", true)?,
             trust_results_from: auth.parsed("trust_results_from", authserv_id)?,
             forged: auth.parsed("forged", forged)?.unwrap_or(Treatment::Hold),
             unverified: auth.choice("unverified")?.unwrap_or(Unverified::Challenge),
@@ -64,8 +74,13 @@ impl Auth {
         })
     }
 
+    /// A relay is never trusted, even inside a trusted network: the mail that it brings is other people's.
     pub fn trusts(&self, client: std::net::IpAddr) -> bool {
-        self.trusted_networks.iter().any(|network| network.contains(client.to_canonical()))
+        self.trusted_networks.iter().any(|network| network.contains(client.to_canonical())) && !self.is_relay(client)
+    }
+
+    pub fn is_relay(&self, client: std::net::IpAddr) -> bool {
+        self.relays.iter().any(|network| network.contains(client.to_canonical()))
     }
 }
 

@@ -40,6 +40,7 @@ pub struct Challenge {
     pub handlers: Vec<Handler>,
     pub key_file: Option<PathBuf>,
     pub template: Option<PathBuf>,
+    pub route_template: Option<PathBuf>,
     pub admin_address: String,
     pub remail_sender: Address,
     pub resend_confirmation: bool,
@@ -107,6 +108,7 @@ impl Challenge {
             },
             key_file: root.path("key_file")?,
             template: root.path("mail_template")?,
+            route_template: root.path("route_template")?,
             admin_address: root.text_or("admin_address", "")?,
             remail_sender: root.parsed("remail_sender", sender)?.unwrap_or_default(),
             resend_confirmation: root.flag("resend_confirmation", false)?,
@@ -133,7 +135,7 @@ fn delimiters(text: &str) -> Result<String, String> {
 }
 
 /// One domain, or several as `postconf mydestination` prints them.
-fn domains(text: &str) -> Result<Vec<String>, String> {
+pub(super) fn domains(text: &str) -> Result<Vec<String>, String> {
     let names = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|name| !name.is_empty());
     names.map(|name| domain::plain(name).ok_or_else(|| format!("expected a domain, found '{name}'"))).collect()
 }

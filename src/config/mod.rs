@@ -125,6 +125,7 @@ mod tests {
         assert_eq!(settings.db.user, "postconfirm");
         assert_eq!(settings.db.hosts, [("a".into(), 7), ("b".into(), 1), ("::1".into(), 7)]);
         assert_eq!(settings.log.level, ::log::LevelFilter::Warn);
+        assert_eq!(settings.dns.timeout.as_secs(), 20, "RFC 7208 4.6.4");
         assert_eq!(settings.time_to_live.as_secs(), 129_600);
         assert_eq!(settings.milter.endpoint.to_string(), "inet:127.0.0.1:1999");
     }

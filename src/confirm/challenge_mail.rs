@@ -11,6 +11,7 @@ use crate::mail::{Address, Headers, words};
 use crate::store::stash::NewChallenge;
 
 const BUILT_IN_TEMPLATE: &str = include_str!("../../etc/confirm.email.mustache");
+const BUILT_IN_ROUTE_TEMPLATE: &str = include_str!("../../etc/route.email.mustache");
 pub const LONGEST_SUBJECT: usize = 200;
 const MOST_REFERENCES: usize = 10;
 /// In a challenge's Message-ID, between its reference and our name.
@@ -18,6 +19,7 @@ const ID_MARK: &str = ".challenge@";
 
 pub struct ChallengeWriter {
     template: Template,
+    route_template: Template,
     key: Key,
     admin_address: String,
     from: String,
@@ -27,10 +29,11 @@ pub struct ChallengeWriter {
 }
 
 impl ChallengeWriter {
-    /// Writes one challenge for nobody, so that a template that cannot be rendered stops start-up.
+    /// Writes each kind of challenge for nobody, so that a template that cannot be rendered stops start-up.
     pub fn new(settings: &Settings, key: Key) -> Result<ChallengeWriter> {
         let writer = ChallengeWriter {
             template: Template::load(settings.challenge.template.as_deref(), BUILT_IN_TEMPLATE)?,
+            route_template: Template::load(settings.challenge.route_template.as_deref(), BUILT_IN_ROUTE_TEMPLATE)?,
             key,
             admin_address: settings.challenge.admin_address.clone(),
             from: settings.challenge.remail_sender.as_str().into(),
@@ -40,14 +43,26 @@ impl ChallengeWriter {
         };
         let mut headers = Headers::default();
         headers.push(b"Subject", b" test");
-        writer.write(&Address::new("a@invalid"), &["b@invalid"], &headers).map(|_| writer)
+        for route in [None, Some("c.invalid")] {
+            writer.write(&Address::new("a@invalid"), route, &["b@invalid"], &headers)?;
+        }
+        Ok(writer)
     }
 
-    pub fn write(&self, sender: &Address, protected: &[&str], held: &Headers) -> Result<NewChallenge> {
+    /// With a `route`, it asks an accepted sender whether mail by way of that domain is theirs.
+    pub fn write(
+        &self,
+        sender: &Address,
+        route: Option<&str>,
+        protected: &[&str],
+        held: &Headers,
+    ) -> Result<NewChallenge> {
         let (reference, recipient) = (random::word::<12>(), protected.first().copied().unwrap_or_default());
         let subject = token::subject(&self.key, sender.as_str(), recipient, &reference);
         let url = self.base_url.as_ref().map(|base_url| link::url(base_url, &self.key, &reference));
-        let body = self.template.plain_text(&[
+        let template = if route.is_some() { &self.route_template } else { &self.template };
+        let body = template.plain_text(&[
+            ("route", route.unwrap_or_default()),
             ("subject", &text::one_line(&held.subject(), LONGEST_SUBJECT)),
             ("sender_address", sender.as_str()),
             ("recipient_address", &protected.join(", ")),

@@ -36,7 +36,7 @@ impl Confirm {
         let identity = address.identity();
         if !address.is_usable()
             || address.domain().is_empty()
-            || self.directory.settled(&identity).is_some()
+            || self.directory.recall(&identity).is_some_and(|standing| standing.state.is_settled())
             || self.recipients.is_protected(address)?
         {
             return Ok(false);

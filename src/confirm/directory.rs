@@ -1,17 +1,18 @@
-//! Settled senders and recipient rules in memory, kept in step with the database.
+//! Settled senders, their routes and the recipient rules in memory, kept in step with the database.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use super::memo::Memo;
 use super::recipient_rules::Rules;
-use super::standing::{SenderPatterns, Standing, settled_row};
+use super::standing::{SenderPatterns, Standing};
 use crate::base::error::Result;
 use crate::base::sync::{Mutex, RwLock};
-use crate::mail::Address;
+use crate::mail::{Address, identity};
 use crate::store::changes::{Change, Changes, Topic};
 use crate::store::senders::{self, Entry, State, Table};
-use crate::store::{Db, Store, recipients};
+use crate::store::{Db, Store, recipients, routes};
 
 const PAGE: usize = 5000;
 
@@ -25,6 +26,8 @@ pub struct Directory {
     capacity: usize,
     memory: RwLock<Memory>,
     loading: Mutex<Option<Loading>>,
+    never_allow: Memo<()>,
+    routes: Memo<String>,
 }
 
 #[derive(Default)]
@@ -48,7 +51,14 @@ struct Loading {
 
 impl Directory {
     pub fn new(capacity: usize) -> Directory {
-        Directory { secret: RandomState::new(), capacity, memory: RwLock::default(), loading: Mutex::default() }
+        Directory {
+            secret: RandomState::new(),
+            capacity,
+            memory: RwLock::default(),
+            loading: Mutex::default(),
+            never_allow: Memo::default(),
+            routes: Memo::default(),
+        }
     }
 
     pub fn recipients(&self) -> Arc<Rules> {
@@ -63,22 +73,23 @@ impl Directory {
         self.secret.hash_one(identity).to_ne_bytes()
     }
 
-    /// The sender's state, if it is settled and memory can tell.
-    pub fn settled(&self, identity: &str) -> Option<State> {
+    /// The sender's standing, if memory can tell. It cannot tell one unsettled state from another, and says `unknown`.
+    pub fn recall(&self, identity: &str) -> Option<Standing> {
         let memory = self.memory.read();
-        let exact = memory.settled.get(&self.fingerprint(identity)).map(|&(_, state)| state);
-        exact.or_else(|| memory.complete.then(|| memory.patterns.strongest(identity))?.map(|entry| entry.state))
+        let exact = |identity: &str| memory.settled.get(&self.fingerprint(identity)).map(|&(_, state)| state);
+        let is_barred = |identity: &str| self.never_allow.find(identity, |()| Some(())).is_some();
+        let state = match memory.complete {
+            true => memory.patterns.settling(identity, exact, || is_barred(identity), |pattern| pattern.state),
+            false => Some(exact(identity)?),
+        };
+        let never_allow = state.is_none() && with_and_without_tag(identity, is_barred);
+        Some(Standing { state: state.unwrap_or_default(), never_allow })
     }
 
-    /// Whether memory can tell that the sender is not settled.
-    pub fn is_stranger(&self, identity: &str) -> bool {
-        let is_complete = self.memory.read().complete;
-        is_complete && self.settled(identity).is_none()
-    }
-
+    /// Asks the database unless memory knows the sender to be settled.
     pub fn standing(&self, identity: &str, store: &Store) -> Result<Standing> {
-        match self.settled(identity) {
-            Some(state) => Ok(Standing { state, never_allow: false }),
+        match self.recall(identity).filter(|standing| standing.state.is_settled()) {
+            Some(standing) => Ok(standing),
             None => self.learn(identity, || senders::rows_in_company(store, identity)),
         }
     }
@@ -88,14 +99,19 @@ impl Directory {
         self.learn(identity, || senders::rows(db, identity))
     }
 
+    pub fn has_route(&self, identity: &str, domain: &str) -> bool {
+        let is_it = |known: &String| (known == domain).then_some(());
+        with_and_without_tag(identity, |identity| self.routes.find(identity, is_it).is_some())
+    }
+
     fn learn(&self, identity: &str, read_rows: impl FnOnce() -> Result<Vec<Entry>>) -> Result<Standing> {
         let epoch = self.memory.read().epoch;
         let rows = read_rows()?;
-        if let Some(row) = settled_row(&rows) {
+        if rows.iter().any(|row| row.state.is_settled()) {
             let mut memory = self.memory.write();
             if memory.epoch == epoch {
                 self.make_room(&mut memory, 1);
-                self.note(&mut memory.settled, row);
+                rows.iter().for_each(|row| self.note(&mut memory.settled, row));
             }
         }
         Ok(self.patterns().standing(identity, &rows))
@@ -120,6 +136,12 @@ impl Directory {
 
     pub fn follow(&self, db: &mut Db, changes: &Changes, longest_pattern: usize) -> Result<()> {
         let all_senders = matches!(changes.get(&Topic::Senders), Some(Change::Everything));
+        self.never_allow.follow(changes.get(&Topic::NeverAllow), |among, note| {
+            senders::each_never_allowed(db, among, &mut |sender| note(sender, ()))
+        })?;
+        self.routes.follow(changes.get(&Topic::Routes), |among, note| {
+            routes::each(db, among, &mut |sender, domain| note(sender, domain.into()))
+        })?;
         if changes.contains_key(&Topic::Recipients) {
             let rules = Arc::new(Rules::new(recipients::all(db)?, longest_pattern, "challenges"));
             self.memory.write().recipients = rules;
@@ -139,9 +161,7 @@ impl Directory {
             };
             drop(memory);
             *self.loading.lock() = Some(start);
-        } else if let Some(Change::Keys(spellings)) = changes.get(&Topic::Senders) {
-            let identities: Vec<_> =
-                spellings.iter().map(|sender| Address::new(sender).identity().into_owned()).collect();
+        } else if let Some(identities) = changes.get(&Topic::Senders).and_then(Change::identities) {
             self.refresh(db, &identities, None)?;
             self.loading.lock().iter_mut().for_each(|loading| loading.changed_meanwhile.extend_from_slice(&identities));
         }
@@ -187,4 +207,8 @@ impl Directory {
         *self.loading.lock() = Some(loading);
         Ok(true)
     }
+}
+
+fn with_and_without_tag(identity: &str, holds: impl Fn(&str) -> bool) -> bool {
+    holds(identity) || identity::untagged(identity).is_some_and(|untagged| holds(&untagged))
 }

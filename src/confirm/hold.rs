@@ -10,6 +10,10 @@ use crate::store::stash::{self, HoldReason, NewMessage, Stored};
 pub struct Hold<'a> {
     pub envelope: &'a Envelope,
     pub headers: &'a Headers,
+    /// Whom it is held under, and who is challenged: the envelope sender or the author.
+    pub sender: &'a Address,
+    /// Set when vouching for this route would let the message in.
+    pub route: Option<&'a str>,
     /// The whole message.
     pub content: &'a [u8],
     /// Header fields that go on top of it at release.
@@ -30,10 +34,12 @@ impl Confirm {
         let envelope = hold.envelope;
         let challenge = hold
             .may_challenge
-            .then(|| self.writer.write(&envelope.sender, &hold.protected, hold.headers))
+            .then(|| self.writer.write(hold.sender, hold.route, &hold.protected, hold.headers))
             .transpose()?;
         let message = NewMessage {
-            sender: &envelope.sender,
+            sender: hold.sender,
+            envelope_sender: &envelope.sender,
+            route: hold.route,
             recipients: hold.recipients.iter().map(|recipient| recipient.typed()).collect(),
             content: hold.content,
             smtputf8: envelope.smtputf8,
@@ -48,8 +54,7 @@ impl Confirm {
 
     /// Whether `hold` would find too many of the sender's messages held already.
     pub fn is_full(&self, hold: &Hold) -> Result<bool> {
-        let held =
-            stash::count_against_limit(&mut self.store.connect()?, &hold.envelope.sender.identity(), hold.reason)?;
+        let held = stash::count_against_limit(&mut self.store.connect()?, &hold.sender.identity(), hold.reason)?;
         Ok(held >= self.most_held(hold))
     }
 

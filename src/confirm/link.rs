@@ -10,7 +10,7 @@ use crate::base::named::named;
 use crate::config::Settings;
 use crate::mail::Address;
 use crate::store::senders::{self, State};
-use crate::store::stash::{self, Filter, HoldReason, Id};
+use crate::store::stash::{self, Filter, Id};
 use crate::store::{Db, Page, Record, Store, collect, mutes};
 
 const MOST_SHOWN: i64 = 200;
@@ -59,6 +59,8 @@ pub struct Visit {
     /// Both are empty when the challenge is not known.
     pub sender: String,
     pub reference: String,
+    /// Set when the challenge asks about a new route.
+    pub route: Option<String>,
     /// The mail that waits for an answer.
     pub held: Vec<Record>,
     /// How many messages this visit has released or deleted.
@@ -72,6 +74,7 @@ impl Visit {
             outcome,
             sender: String::new(),
             reference: String::new(),
+            route: None,
             held: Vec::new(),
             changed: 0,
             muted_until: None,
@@ -94,17 +97,18 @@ impl Links {
         let mut db = self.store.connect()?;
         let Some(challenged) = senders::challenged(&mut db, reference)? else { return Ok(Visit::of(Outcome::Expired)) };
         let identity = Address::new(&challenged.sender).identity().into_owned();
-        let visit = db.attempt(self.settings.dry_run, |db| self.grant(db, &identity, wish))?;
-        Ok(Visit { sender: challenged.sender, reference: reference.into(), ..visit })
+        let visit =
+            db.attempt(self.settings.dry_run, |db| self.grant(db, &identity, challenged.route.as_deref(), wish))?;
+        Ok(Visit { sender: challenged.sender, reference: reference.into(), route: challenged.route, ..visit })
     }
 
-    fn grant(&self, db: &mut Db, identity: &str, wish: &Wish) -> Result<Visit> {
+    fn grant(&self, db: &mut Db, identity: &str, route: Option<&str>, wish: &Wish) -> Result<Visit> {
         if !matches!(wish, Wish::Look) {
             senders::lock(db, identity)?;
         }
-        let (patterns, waiting) =
-            (self.directory.patterns(), || Filter::held_from(identity, HoldReason::AWAITING_SENDER));
+        let (patterns, waiting) = (self.directory.patterns(), || Filter::awaiting_answer(identity, route));
         let standing = patterns.standing(identity, &senders::rows(db, identity)?);
+        let standing = response::as_to_route(standing, db, identity, route)?;
         let mut visit = Visit::of(match standing.effect_of_response() {
             Effect::Confirms => Outcome::Pending,
             Effect::Repeated => Outcome::Used,
@@ -113,7 +117,8 @@ impl Links {
         });
         match (visit.outcome, wish) {
             (Outcome::Pending, Wish::Confirm) => {
-                (visit.outcome, visit.changed) = (Outcome::Confirmed, response::confirm(db, identity, &patterns)?);
+                (visit.outcome, visit.changed) =
+                    (Outcome::Confirmed, response::confirm(db, identity, route, &patterns)?);
                 if mutes::until(db, identity)?.is_some() {
                     mutes::set(db, identity, Duration::ZERO)?;
                 }
@@ -124,7 +129,7 @@ impl Links {
                 if !ids.is_empty() {
                     visit.changed = stash::delete(db, &Filter { ids: ids.clone(), ..waiting() })?;
                 }
-                if stash::count(db, &waiting())? == 0 {
+                if route.is_none() && stash::count(db, &waiting())? == 0 {
                     senders::set(db, identity, State::Expired, "postconfirm")?;
                 }
                 mutes::set(db, identity, self.mute_time)?;

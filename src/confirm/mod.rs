@@ -7,6 +7,7 @@ mod directory;
 mod hold;
 pub mod import;
 pub mod link;
+mod memo;
 pub mod operations;
 mod query_handler;
 mod recipient_rules;
@@ -56,19 +57,22 @@ impl Confirm {
         address.folded() == self.settings.challenge.remail_sender.folded()
     }
 
-    /// What shows that no person sent the message, if anything does.
+    /// What shows that no person sent the message, if anything does. `sender` is whom a challenge would go to.
     pub fn automatic_sign(
         &self,
         envelope: &Envelope,
         headers: &Headers,
+        sender: &Address,
         response: &Response,
     ) -> Result<Option<&'static str>> {
-        let sign = automatic::sign(&envelope.sender, headers, &self.settings.challenge)
+        let sign_for = |sender| automatic::sign(sender, headers, &self.settings.challenge);
+        let sign = sign_for(&envelope.sender)
+            .or_else(|| (*sender != envelope.sender).then(|| sign_for(sender))?)
             .or_else(|| response.challenged().and_then(|_| automatic::sign_in_reply(headers)));
         // Mail from a protected address is a list's or a forger's, unless its user has logged in to send it.
         if sign.is_some() || envelope.login.is_some() {
             return Ok(sign);
         }
-        Ok(self.recipients.is_protected(&Address::new(&*envelope.sender.identity()))?.then_some("protected sender"))
+        Ok(self.recipients.is_protected(&Address::new(&*sender.identity()))?.then_some("protected sender"))
     }
 }

@@ -13,7 +13,7 @@ use crate::mail::Address;
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Entry, OPERATOR, State, Table};
 use crate::store::stash::{self, Filter, HoldReason};
-use crate::store::{Db, Record, purge};
+use crate::store::{Db, Record, purge, routes};
 
 /// The width of the columns that hold patterns.
 const LONGEST_STORED: usize = 255;
@@ -68,15 +68,49 @@ pub fn settle_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limi
         }
         senders::lock(db, &key)?;
         senders::set(db, &key, state, OPERATOR)?;
-        if state == State::Accept { stash::release(db, &Filter::held_from(&key, HoldReason::GENUINE)) } else { Ok(0) }
+        if state != State::Accept {
+            return Ok(0);
+        }
+        let own = stash::release(db, &Filter::held_from(&key, HoldReason::GENUINE))?;
+        if !stash::has_tagged_forms(db, &key)? {
+            return Ok(own);
+        }
+        let patterns = SenderPatterns::load(db, limits.pattern_size)?;
+        Ok(own + release_accepted(db, &patterns, Some(std::slice::from_ref(&key)))?)
     })
 }
 
 /// Returns the source of each row that went. The text need not be valid: other programs write these tables too.
 pub fn forget_sender(db: &mut Db, text: &str, is_pattern: bool) -> Result<Vec<String>> {
     let address = Address::written(text).unwrap_or_else(|_| Address::new(text));
-    let gone = senders::forget(db, &if is_pattern { text.into() } else { address.identity() }, is_pattern)?;
+    let mut gone = senders::forget(db, &if is_pattern { text.into() } else { address.identity() }, is_pattern)?;
+    if !is_pattern {
+        gone.extend(routes::forget(db, &address.identity(), None)?);
+    }
     if gone.is_empty() { Err(nothing_stored(text)) } else { Ok(gone) }
+}
+
+/// Accepts a sender whose mail comes by way of this domain. Returns how many messages that released.
+pub fn allow_route(db: &mut Db, sender: &Address, domain: &str, limits: &Limits) -> Result<i64> {
+    let identity = sender.identity();
+    db.transaction(|db| {
+        senders::lock(db, &identity)?;
+        let standing =
+            SenderPatterns::load(db, limits.pattern_size)?.standing(&identity, &senders::rows(db, &identity)?);
+        // A sender who is accepted already keeps the row that says why.
+        let released = match standing.state {
+            State::Accept => 0,
+            _ => settle_sender(db, &Subject::Address(sender.clone()), State::Accept, limits)?,
+        };
+        routes::add(db, &identity, domain, OPERATOR)?;
+        let waiting = Filter::held_from(&identity, &[HoldReason::NewRoute, HoldReason::Forged]);
+        Ok(released + stash::release(db, &Filter { route: Some(domain.into()), ..waiting })?)
+    })
+}
+
+pub fn forget_route(db: &mut Db, sender: &Address, domain: &str) -> Result<()> {
+    let gone = routes::forget(db, &sender.identity(), Some(domain))?;
+    if gone.is_empty() { Err(nothing_stored(&format!("{} via {domain}", sender.as_str()))) } else { Ok(()) }
 }
 
 pub fn never_allow(db: &mut Db, subject: &Subject, reason: Option<&str>, limits: &Limits) -> Result<()> {
@@ -106,6 +140,7 @@ pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Resul
         "state": rule.map_or(State::Unknown, |entry| entry.state).name(),
         "rule": rule.map(Entry::to_string),
         "never_allow": rows.iter().find(|row| row.table == Table::NeverAllow).map(Entry::to_string),
+        "routes": Some(routes::of(db, &key)?).filter(|routes| !routes.is_empty()),
         "held": stash::count(db, &Filter::held_from(&key, &[]))?,
     }))
 }
@@ -130,13 +165,19 @@ pub fn release_all_accepted(db: &mut Db, limits: &Limits) -> Result<i64> {
     release_accepted(db, &patterns, None)
 }
 
-/// Queues the mail of senders who are accepted by now, however that came about. Returns how much.
+/// Queues the mail of senders and routes that are accepted by now, however that came about. Returns how much.
 pub fn release_accepted(db: &mut Db, patterns: &SenderPatterns, among: Option<&[String]>) -> Result<i64> {
     let mut accepted = Vec::new();
     stash::each_waiting_sender(db, among.map(|among| among.iter().map(String::as_str).collect()), |identity, rows| {
         accepted.extend((patterns.standing(identity, rows).state == State::Accept).then(|| identity.to_owned()));
     })?;
-    accepted.iter().map(|identity| stash::release(db, &Filter::held_from(identity, HoldReason::AWAITING_SENDER))).sum()
+    let mut waiting: Vec<_> = accepted.iter().map(|identity| Filter::awaiting_answer(identity, None)).collect();
+    for (identity, route) in routes::with_mail_waiting(db)? {
+        if patterns.standing(&identity, &senders::rows(db, &identity)?).state == State::Accept {
+            waiting.push(Filter::awaiting_answer(&identity, Some(&route)));
+        }
+    }
+    waiting.iter().map(|filter| stash::release(db, filter)).sum()
 }
 
 pub struct Purged {

@@ -7,9 +7,9 @@ use super::{Confirm, Standing, challenge_mail};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::mail::{Address, Envelope, Headers};
-use crate::store::Db;
 use crate::store::senders::{self, State};
-use crate::store::stash::{self, Filter, HoldReason};
+use crate::store::stash::{self, Filter};
+use crate::store::{Db, routes};
 
 /// How long after a confirmation its token still marks a message as a reply that came twice.
 const REPEATS_WITHIN: Duration = Duration::from_secs(7 * 86_400);
@@ -33,6 +33,9 @@ pub enum Response {
 #[derive(Debug)]
 pub struct Challenged {
     pub sender: Address,
+    /// Set when they were asked about a new route.
+    pub route: Option<String>,
+    /// For a route, `confirm` means that it awaits their answer, and `accept` that it has had it.
     pub standing: Standing,
     /// They were accepted so long ago that the token is only being quoted.
     pub is_long_accepted: bool,
@@ -62,30 +65,51 @@ impl Confirm {
         let by_cut_token = || {
             let (parent, reference) = parent.as_ref().zip(reference)?;
             let sent = token::subject(&self.key, &parent.sender, &parent.recipient, reference);
-            token::has_start_of(&subject, &sent).then(|| Address::new(&parent.sender))
+            token::has_start_of(&subject, &sent).then(|| (Address::new(&parent.sender), parent.route.clone()))
         };
         let has_token = tokens.iter().any(|token| !token.is_doubtful);
-        let Some(sender) = tokens.iter().find_map(by_token).transpose()?.or_else(by_cut_token) else {
+        let Some((sender, route)) = tokens.iter().find_map(by_token).transpose()?.or_else(by_cut_token) else {
             return Ok(match parent {
                 Some(parent) => Response::Unproved { sender: Address::new(parent.sender), has_token },
                 None if has_token => Response::Wrong,
                 None => Response::None,
             });
         };
-        let standing = self.directory.look_up(&sender.identity(), db)?;
-        let is_long_accepted =
-            standing.state == State::Accept && !senders::has_changed_within(db, &sender.identity(), REPEATS_WITHIN)?;
-        Ok(Response::Valid(Challenged { sender, standing, is_long_accepted, is_reply: parent.is_some() }))
+        let identity = sender.identity();
+        let standing = as_to_route(self.directory.look_up(&identity, db)?, db, &identity, route.as_deref())?;
+        let is_long_accepted = match &route {
+            _ if standing.state != State::Accept => false,
+            Some(route) => routes::age(db, &identity, route)? > Some(REPEATS_WITHIN),
+            None => !senders::has_changed_within(db, &identity, REPEATS_WITHIN)?,
+        };
+        Ok(Response::Valid(Challenged { sender, route, standing, is_long_accepted, is_reply: parent.is_some() }))
     }
 
-    /// Accepts a challenged sender and queues their mail, in one transaction. Returns how many messages.
-    pub fn confirm(&self, sender: &Address) -> Result<i64> {
-        confirm(&mut self.store.connect()?, &sender.identity(), &self.directory.patterns())
+    /// Accepts a challenged sender or their route and queues their mail, in one transaction. Returns how many messages.
+    pub fn confirm(&self, Challenged { sender, route, .. }: &Challenged) -> Result<i64> {
+        confirm(&mut self.store.connect()?, &sender.identity(), route.as_deref(), &self.directory.patterns())
     }
 }
 
-/// The sender for whom the token was made; None when it is wrong.
-fn challenged_sender(db: &mut Db, key: &Key, token: &Token, replier: &Address) -> Result<Option<Address>> {
+/// What a sender's standing comes to for a question about a route; without one, it stays as it is.
+pub fn as_to_route(standing: Standing, db: &mut Db, identity: &str, route: Option<&str>) -> Result<Standing> {
+    let Some(domain) = route else { return Ok(standing) };
+    let state = match standing.state {
+        State::Accept if routes::age(db, identity, domain)?.is_some() => State::Accept,
+        State::Accept if stash::count(db, &Filter::awaiting_answer(identity, route))? > 0 => State::Confirm,
+        State::Reject | State::Discard => standing.state,
+        _ => State::Expired,
+    };
+    Ok(Standing { state, ..standing })
+}
+
+/// The sender for whom the token was made, and the route that they were asked about; None when it is wrong.
+fn challenged_sender(
+    db: &mut Db,
+    key: &Key,
+    token: &Token,
+    replier: &Address,
+) -> Result<Option<(Address, Option<String>)>> {
     let fits = |sender: &str, recipient: &str, reference: &str| {
         key.verify(&token::hashed_text(sender, recipient, reference), &token.hash)
     };
@@ -94,7 +118,7 @@ fn challenged_sender(db: &mut Db, key: &Key, token: &Token, replier: &Address) -
         let same_recipient =
             !ours.recipient.is_ascii() || token::without_gaps(&ours.recipient).eq_ignore_ascii_case(&token.recipient);
         return Ok((same_recipient && fits(&ours.sender, &ours.recipient, &token.reference))
-            .then(|| Address::new(ours.sender)));
+            .then(|| (Address::new(ours.sender), ours.route)));
     }
     // The Python postconfirm hashed the sender as it was spelled, and a reference that may start with a space.
     let spaced = format!(" {}", token.reference);
@@ -106,10 +130,10 @@ fn challenged_sender(db: &mut Db, key: &Key, token: &Token, replier: &Address) -
         let fitting = |row: &senders::Entry| {
             [&row.sender, &row.sender.to_lowercase()].iter().any(|sender| fits_sender(sender, &row.refs))
         };
-        rows.into_iter().find(fitting).map(|row| Address::new(row.sender))
+        rows.into_iter().find(fitting).map(|row| (Address::new(row.sender), None))
     };
     if fits_sender(replier.as_str(), &[]) || fits_sender(&replier.identity(), &[]) {
-        return Ok(Some(replier.clone()));
+        return Ok(Some((replier.clone(), None)));
     }
     match among(senders::rows(db, &replier.identity())?) {
         Some(sender) => Ok(Some(sender)),
@@ -117,15 +141,18 @@ fn challenged_sender(db: &mut Db, key: &Key, token: &Token, replier: &Address) -
     }
 }
 
-/// Accepts a sender, unless someone has settled them meanwhile, and queues their mail. Returns how much.
-pub fn confirm(db: &mut Db, identity: &str, patterns: &super::SenderPatterns) -> Result<i64> {
+/// Accepts a sender or their route, unless someone has turned them away meanwhile, and queues the mail that waited
+/// for that. Returns how many messages.
+pub fn confirm(db: &mut Db, identity: &str, route: Option<&str>, patterns: &super::SenderPatterns) -> Result<i64> {
+    const SOURCE: &str = "postconfirm";
     db.transaction(|db| {
         senders::lock(db, identity)?;
-        match patterns.standing(identity, &senders::rows(db, identity)?).state {
-            State::Reject | State::Discard => return Ok(0),
-            State::Accept => {}
-            _ => senders::set(db, identity, State::Accept, "postconfirm")?,
+        match (patterns.standing(identity, &senders::rows(db, identity)?).state, route) {
+            (State::Accept, Some(route)) => routes::add(db, identity, route, SOURCE)?,
+            (State::Accept, None) => {}
+            (State::Reject | State::Discard, _) | (_, Some(_)) => return Ok(0),
+            (_, None) => senders::set(db, identity, State::Accept, SOURCE)?,
         }
-        stash::release(db, &Filter::held_from(identity, HoldReason::AWAITING_SENDER))
+        stash::release(db, &Filter::awaiting_answer(identity, route))
     })
 }

@@ -2,6 +2,7 @@
 
 use crate::base::error::Result;
 use crate::base::pattern::PatternSet;
+use crate::mail::{Address, address, domain, identity};
 use crate::store::Db;
 use crate::store::senders::{self, Entry, State, Table};
 
@@ -46,22 +47,55 @@ impl SenderPatterns {
         Ok(SenderPatterns(PatternSet::new(entries, longest, "senders")))
     }
 
-    pub fn strongest<'a>(&'a self, identity: &'a str) -> Option<&'a Entry> {
-        self.0.matching(identity).map(|(_, entry)| entry).max_by_key(|entry| entry.state)
+    /// The patterns that match, with an international domain in either form.
+    fn matching<'a>(&'a self, identity: &str) -> Vec<&'a Entry> {
+        let (local, ascii) = address::split(identity);
+        let in_unicode = domain::in_unicode(ascii).map(|domain| format!("{local}@{domain}"));
+        let forms = [identity].into_iter().chain(in_unicode.as_deref());
+        forms.flat_map(|form| self.0.matching(form)).map(|(_, entry)| entry).collect()
     }
 
-    /// `rows` are the exact rows of this identity.
-    pub fn deciding<'a>(&'a self, identity: &'a str, rows: &'a [Entry]) -> Option<&'a Entry> {
-        let unsettled = || rows.iter().filter(|row| row.state != State::Unknown).max_by_key(|row| row.state);
-        settled_row(rows).or_else(|| self.strongest(identity)).or_else(unsettled)
+    /// The rule that settles a sender. `exact` gives the settled row of an identity, and `barred` says whether this
+    /// one is in `never_allow`.
+    ///
+    /// An address with a tag falls back on the address without it. A pattern that matches both is no rule of the
+    /// tagged address's own, or `.*@example.org` would undo the exception that a row makes for one person there.
+    pub fn settling<'a, T>(
+        &'a self,
+        identity: &str,
+        exact: impl Fn(&str) -> Option<T>,
+        barred: impl FnOnce() -> bool,
+        of_pattern: impl Fn(&'a Entry) -> T,
+    ) -> Option<T> {
+        let strongest =
+            |patterns: Vec<&'a Entry>| patterns.into_iter().max_by_key(|entry| entry.state).map(&of_pattern);
+        exact(identity).or_else(|| {
+            let mut own = self.matching(identity);
+            let Some(untagged) = identity::untagged(identity).filter(|_| !barred()) else { return strongest(own) };
+            let inherited = self.matching(&untagged);
+            own.retain(|pattern| !inherited.iter().any(|other| std::ptr::eq(*pattern, *other)));
+            strongest(own).or_else(|| exact(&untagged)).or_else(|| strongest(inherited))
+        })
+    }
+
+    /// `rows` are the exact rows of this identity, with and without its tag.
+    pub fn deciding<'a>(&'a self, identity: &str, rows: &'a [Entry]) -> Option<&'a Entry> {
+        let untagged = identity::untagged(identity);
+        let is_inherited =
+            |row: &Entry| untagged.as_ref().is_some_and(|other| Address::new(&row.sender).identity() == *other);
+        let rows_of = |whose: &str| {
+            let wants_inherited = whose != identity;
+            rows.iter().filter(move |row| is_inherited(row) == wants_inherited)
+        };
+        let exact =
+            |whose: &str| rows_of(whose).filter(|row| row.state.is_settled()).max_by_key(|row| (row.table, row.state));
+        let barred = || rows_of(identity).any(|row| row.table == Table::NeverAllow);
+        let unsettled = || rows_of(identity).filter(|row| row.state != State::Unknown).max_by_key(|row| row.state);
+        self.settling(identity, exact, barred, |pattern| pattern).or_else(unsettled)
     }
 
     pub fn standing(&self, identity: &str, rows: &[Entry]) -> Standing {
         let state = self.deciding(identity, rows).map_or(State::Unknown, |entry| entry.state);
         Standing { state, never_allow: !state.is_settled() && rows.iter().any(|row| row.table == Table::NeverAllow) }
     }
-}
-
-pub fn settled_row(rows: &[Entry]) -> Option<&Entry> {
-    rows.iter().filter(|row| row.state.is_settled()).max_by_key(|row| (row.table, row.state))
 }

@@ -9,8 +9,7 @@ use crate::base::sync::{Bell, Mutex};
 use crate::confirm::operations;
 use crate::judge::request::upkeep;
 use crate::logging::Outage;
-use crate::mail::Address;
-use crate::store::changes::{self, Change, Changes, Mark, Topic};
+use crate::store::changes::{self, Changes, Mark, Topic};
 use crate::store::{Db, Store};
 
 /// Polling alone keeps the promise of a second; a notification only shortens the wait.
@@ -43,16 +42,14 @@ impl Suspects {
     }
 
     fn of(changes: &Changes) -> Suspects {
-        match changes.get(&Topic::Senders) {
-            Some(Change::Keys(keys)) if !changes.contains_key(&Topic::SenderPatterns) => Suspects {
-                everyone: false,
-                identities: keys.iter().map(|key| Address::new(key).identity().into_owned()).collect(),
-            },
-            senders => Suspects {
-                everyone: senders.is_some() || changes.contains_key(&Topic::SenderPatterns),
-                identities: Vec::new(),
-            },
+        let mut suspects = Suspects::default();
+        for change in
+            [Topic::Senders, Topic::SenderPatterns, Topic::Routes].iter().filter_map(|topic| changes.get(topic))
+        {
+            let identities = change.identities();
+            suspects.add(Suspects { everyone: identities.is_none(), identities: identities.unwrap_or_default() });
         }
+        suspects
     }
 
     fn is_empty(&self) -> bool {

@@ -38,6 +38,7 @@ impl Pages {
         let full = Visit {
             sender,
             reference,
+            route: Some("r".into()),
             held: vec![message],
             changed: 1,
             muted_until: Some(0),
@@ -90,6 +91,7 @@ impl Pages {
             ("sender_address", &visit.sender),
             ("admin_address", &self.admin_address),
             ("id", &visit.reference),
+            ("route", visit.route.as_deref().unwrap_or_default()),
             ("muted_until", &visit.muted_until.map(clock::iso_day).unwrap_or_default()),
             ("changed", &if visit.changed > 0 { visit.changed.to_string() } else { String::new() }),
             ("has_messages", if ids.is_empty() { "" } else { "yes" }),

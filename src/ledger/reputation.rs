@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::Ledger;
-use super::flags::FlagLookups;
+use super::flags::{FlagLookups, Flags};
 use crate::auth::dmarc::authors;
 use crate::auth::dmarc::walk::Walk;
 use crate::auth::{Results, Sanction, Status, dmarc, dnswl};
@@ -19,7 +19,7 @@ pub struct Reputation {
     pub sanction: Option<Sanction>,
     /// A domain at `whitelisted_pass` stands behind the message, and `skip_challenge` is set.
     pub skips_challenge: bool,
-    /// Such a domain, or a DNS whitelist, cancelled a sanction.
+    /// Such a domain or a DNS whitelist cancelled a sanction, or a forwarder excused a failure of DMARC.
     pub is_rescued: bool,
     /// Who DNS whitelists say runs the client.
     pub listed_domains: Vec<String>,
@@ -51,20 +51,26 @@ impl Ledger {
         (envelope, headers): (&Envelope, &Headers),
         results: &Results,
         auth: &Auth,
+        is_dmarc_excused: bool,
     ) -> Reputation {
         for domain in domains_of(dns, headers, results) {
             lookups.look_up(self, &domain);
         }
         let addend = |author: &dmarc::Outcome| {
-            let is_aligned = |domain: &str| {
-                [&author.author].into_iter().chain(&author.organization).chain(&author.aligned).any(|one| one == domain)
+            let is_authors = |domain: &str| author.author == domain || author.organization.as_deref() == Some(domain);
+            // Anyone can name an aligned domain in a junk signature, so only one that passes may lower the sum.
+            let counts = |(domain, flags): &(&str, Flags)| {
+                let is_aligned = author.aligned.iter().any(|aligned| aligned == domain);
+                is_authors(domain)
+                    || is_aligned && (flags.add_dmarc > 0 || results.results_for(domain).any(|it| it == Status::Pass))
             };
-            let aligned = lookups.known().filter(|(domain, _)| is_aligned(domain));
-            aligned.fold(0, |sum: i64, (_, flags)| sum.saturating_add(flags.add_dmarc))
+            lookups.known().filter(counts).fold(0, |sum: i64, (_, flags)| sum.saturating_add(flags.add_dmarc))
         };
         let is_shot = lookups.known().any(|(_, flags)| flags.whitelisted < 0);
-        let sanction =
-            results.sanction(auth, addend).max(self.action(headers)).max(is_shot.then_some(Sanction::ShootOnSight));
+        let sanction = results
+            .sanction(auth, is_dmarc_excused, addend)
+            .max(self.action(headers))
+            .max(is_shot.then_some(Sanction::ShootOnSight));
 
         let has_whitelisted = |wanted: Status| {
             let mut listed = lookups.known().filter(|(_, flags)| flags.whitelisted >= self.settings.whitelisted_pass);

@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 
-use super::spelling;
+use unicode_normalization::UnicodeNormalization;
+
+use super::{identity, spelling};
 use crate::base::text;
 
 /// The width of the address columns, and more than SMTP allows.
@@ -112,17 +114,9 @@ impl Address {
         &self.folded
     }
 
-    /// The form to compare senders in: folded, and without BATV tags.
+    /// The form to compare senders in.
     pub fn identity(&self) -> Cow<'_, str> {
-        let (mut local, domain) = split(&self.folded);
-        let tagged_length = local.len();
-        while let Some(inner) = without_tag(local) {
-            local = inner;
-        }
-        if local.len() == tagged_length || domain.is_empty() {
-            return Cow::Borrowed(&self.folded);
-        }
-        Cow::Owned(format!("{local}@{domain}"))
+        identity::of(&self.folded)
     }
 
     /// In lower case; empty when there is none.
@@ -136,7 +130,7 @@ impl Address {
 
     /// Whether we can store it and say it again in SMTP.
     pub fn is_usable(&self) -> bool {
-        let fits = self.text.len() <= LONGEST && self.folded.len() <= LONGEST;
+        let fits = [&*self.text, &self.folded, &self.identity()].iter().all(|form| form.len() <= LONGEST);
         let is_sayable = |raw: &str| raw.len() <= 2 * LONGEST && !raw.trim_ascii().contains(char::is_control);
         fits && str::from_utf8(&self.raw).is_ok_and(is_sayable) && !self.text.contains(char::is_control)
     }
@@ -147,39 +141,23 @@ pub fn split(address: &str) -> (&str, &str) {
     address.rsplit_once('@').filter(|(_, domain)| !domain.contains('"')).unwrap_or((address, ""))
 }
 
-/// Lower case, without the needless quotes and final dot that the MTA would also drop.
+/// Lower case and composed (NFC), without the needless quotes and final dot that the MTA would also drop.
 fn fold(address: &str) -> String {
     if address.is_ascii() && !address.contains(['"', '\\']) && !address.ends_with('.') {
         return address.to_ascii_lowercase();
     }
     let (local, domain) = split(address);
-    let is_atom = |c: char| c.is_alphanumeric() || "!#$%&'*+-/=?^_`{|}~.".contains(c);
+    let is_atom =
+        |c: char| c.is_alphanumeric() || !c.is_ascii() && !c.is_whitespace() || "!#$%&'*+-/=?^_`{|}~.".contains(c);
     let unquoted = Some(local.replace(['"', '\\'], "")).filter(|inner| !inner.is_empty() && inner.chars().all(is_atom));
     let at = if local.len() < address.len() { "@" } else { "" };
     let parts = [unquoted.as_deref().unwrap_or(local), at, domain.trim_end_matches('.')];
-    parts.into_iter().flat_map(str::chars).flat_map(char::to_lowercase).collect()
-}
-
-/// `sender_identity` in the SQL schema follows the same rule.
-fn without_tag(local: &str) -> Option<&str> {
-    if let Some(rest) = local.strip_prefix("btv1==") {
-        return rest.split_once("==").map(|(_, user)| user).filter(|user| !user.is_empty());
-    }
-    let rest = local.strip_prefix("prvs=").or(local.strip_prefix("msprvs1="))?;
-    let is_tag = |word: &str| {
-        let dated = word.len() >= 3 && word.bytes().take(3).all(|byte| byte.is_ascii_digit());
-        let hexadecimal = word.len() == 10 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
-        hexadecimal || dated && word.bytes().all(|byte| byte.is_ascii_alphanumeric())
-    };
-    let ((first, after_first), (before_last, last)) = (rest.split_once('=')?, rest.rsplit_once('=')?);
-    let tag_is_last = local.starts_with("prvs=") && is_tag(last) && !is_tag(first);
-    Some(if tag_is_last { before_last } else { after_first }).filter(|user| !user.is_empty())
+    parts.into_iter().flat_map(str::chars).flat_map(char::to_lowercase).nfc().collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::testing::Rng;
 
     #[test]
     fn spellings_of_one_sender() {
@@ -237,16 +215,6 @@ mod tests {
         }
         for entry in ["", "al", "@x.org", "al@", "al@.", "al doe@x.org", "a@x, b@x", "al@x.org>", "a\0@x"] {
             assert!(Address::written(entry).is_err(), "{entry}");
-        }
-    }
-
-    #[test]
-    fn an_identity_is_its_own_identity() {
-        let mut rng = Rng::new(4);
-        for _ in 0..3000 {
-            let local = rng.text(&["prvs=", "btv1==", "msprvs1=", "=", "0123abcdef", "Al", "Ü", "."], 6);
-            let identity = Address::new(format!("{local}@X.org")).identity().into_owned();
-            assert_eq!(Address::new(&identity).identity(), identity);
         }
     }
 }

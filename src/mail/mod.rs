@@ -5,6 +5,8 @@ pub mod compose;
 pub mod domain;
 mod envelope;
 mod headers;
+pub mod identity;
+pub mod mailboxes;
 pub mod received;
 pub mod spelling;
 pub mod words;

@@ -14,10 +14,15 @@ const EXIM_KEYS: [&str; 3] = ["helo=", "ident=", "port="];
 pub fn client(value: &[u8]) -> Option<Client> {
     let value = String::from_utf8_lossy(value);
     let words: Vec<_> = value.split_ascii_whitespace().collect();
-    // With a second `by`, the first may be the client's, and so may all that comes before it.
-    let clauses: Vec<_> = words.split(|word| word.eq_ignore_ascii_case("by")).collect();
-    let [[from, first, rest @ ..], receiver] = clauses[..] else { return None };
-    if !from.eq_ignore_ascii_case("from") || !is_word(first) {
+    let [from, first, rest @ ..] = &words[..] else { return None };
+    let is_by = |word: &&str| word.eq_ignore_ascii_case("by");
+    let by = rest.iter().position(is_by)?;
+    let (rest, receiver) = (&rest[..by], &rest[by + 1..]);
+    // With a second `by`, the first may be the client's. But a quoted envelope address may hold one, and an unreadable
+    // field spares a forger the SPF check, so that and an odd HELO must not be enough.
+    let is_unquoted = |word: &&&str| !word.contains('"');
+    let mut unquoted = receiver.iter().take_while(is_unquoted).chain(receiver.iter().rev().take_while(is_unquoted));
+    if !from.eq_ignore_ascii_case("from") || first.contains(['(', ')']) || unquoted.any(is_by) {
         return None;
     }
     let rest = rest.join(" ");
@@ -172,6 +177,8 @@ mod tests {
             ("h (a.test [192.0.2.7] (may be forged))", SENDMAIL, "192.0.2.7 h -"),
             ("[192.0.2.1] (al@[IPv6:::ffff:192.0.2.7])", SENDMAIL, "192.0.2.7 [192.0.2.1] -"),
             ("h.test ([192.0.2.7])", " by mx.test (x) for <\"a (Exim b\"@mx.test>", "192.0.2.7 h.test -"),
+            ("by (a.test [192.0.2.7])", " by mx.test (Postfix) for <\"l+ by x\"@mx.test>", "192.0.2.7 by a.test"),
+            ("hé (unknown [192.0.2.7])", POSTFIX, "192.0.2.7 hé -"),
             ("a.test ([192.0.2.7])", EXIM, "192.0.2.7 a.test a.test"),
             ("a.test ([2001:db8::7]:4025 helo=h ident=al)", EXIM, "2001:db8::7 h a.test"),
             ("[192.0.2.7] (port=4025 helo=[192.0.2.1])", EXIM, "192.0.2.7 [192.0.2.1] -"),

@@ -8,6 +8,7 @@ use postgres::fallible_iterator::FallibleIterator;
 use super::{Db, args};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
+use crate::mail::Address;
 
 /// A change stays in the log at least this long after its commit.
 pub const KEPT: Duration = Duration::from_secs(120);
@@ -17,6 +18,8 @@ named! {
     pub enum Topic {
         Senders = "senders",
         SenderPatterns = "sender_patterns",
+        NeverAllow = "never_allow",
+        Routes = "routes",
         Recipients = "recipients",
         BlockedUsers = "blocked_users",
         Accounts = "accounts",
@@ -27,6 +30,14 @@ named! {
 pub enum Change {
     Keys(Vec<String>),
     Everything,
+}
+
+impl Change {
+    /// For a topic whose keys are senders. None when anyone may have changed.
+    pub fn identities(&self) -> Option<Vec<String>> {
+        let Change::Keys(senders) = self else { return None };
+        Some(senders.iter().map(|sender| Address::new(sender).identity().into_owned()).collect())
+    }
 }
 
 pub type Changes = HashMap<Topic, Change>;

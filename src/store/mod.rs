@@ -16,6 +16,7 @@ pub mod purge;
 pub mod quota;
 pub mod recipients;
 pub mod reports;
+pub mod routes;
 pub mod schema;
 pub mod senders;
 pub mod site_query;

@@ -154,15 +154,22 @@ pub fn challenge_turn(db: &mut Db, item: &Item, limits: &Limits) -> Result<Turn>
         "WITH turn AS (
              SELECT greatest({}, {}, muted.until) AS at,
                     NOT (r.is_repeat AND muted.until IS NOT NULL) AND
-                    (SELECT bool_or(lower(btrim(action)) = 'confirm') AND NOT bool_or(origin = 'never_allow' OR is_settled(action))
-                     FROM sender_rows(r.identity)) AS pending
+                    CASE WHEN r.route IS NULL THEN
+                        (SELECT bool_or(lower(btrim(action)) = 'confirm')
+                                AND NOT bool_or(origin = 'never_allow' OR is_settled(action)) FROM sender_rows(r.identity))
+                    ELSE EXISTS (SELECT FROM stash s WHERE reason = 'new_route' AND state = 'held' AND s.route = r.route
+                                                       AND s.sender = r.identity COLLATE \"default\") END AS pending
              FROM challenge_refs r LEFT JOIN muted_senders muted ON muted.identity = r.identity AND muted.until > now()
              WHERE ref = $1),
          postponed AS (UPDATE outbox SET next_attempt = at FROM turn WHERE id = $2 AND pending AND at IS NOT NULL)
          SELECT at IS NULL FROM turn WHERE pending",
         room_at("WHERE domain = r.domain", "1 hour", "$3"),
         // The offset keeps the planner from reading all of the day's challenges in order of time.
-        room_at("WHERE identity = r.identity OFFSET 0", "1 day", "$4"),
+        room_at(
+            "WHERE identity = untagged(r.identity) OR strpos(identity, '+') > 0 AND untagged(identity) = untagged(r.identity) OFFSET 0",
+            "1 day",
+            "$4"
+        ),
     );
     let (per_domain, per_sender) =
         (limit(limits.challenges_per_domain_per_hour), limit(limits.challenges_per_sender_per_day));

@@ -4,7 +4,6 @@ use super::senders::OPERATOR;
 use super::{Db, Page, Visit, args};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
-use crate::mail::{address, domain};
 
 named! {
     /// Between answers, the later one wins.
@@ -46,12 +45,9 @@ pub fn set(db: &mut Db, key: &str, is_pattern: bool, action: Action) -> Result<(
 /// Returns the source of each row that went.
 pub fn forget(db: &mut Db, key: &str, is_pattern: bool) -> Result<Vec<String>> {
     let sql = "DELETE FROM challenges
-               WHERE CASE WHEN challenge_type = 'P' THEN $2 AND challenge = $1 ELSE NOT $2 AND sender_identity(challenge) = ANY ($3) END
+               WHERE CASE WHEN challenge_type = 'P' THEN $2 AND challenge = $1 ELSE NOT $2 AND sender_identity(challenge) = sender_identity($1) END
                RETURNING coalesce(source, '')";
-    let (local, domain) = address::split(key);
-    let ascii = domain::canonical(domain).unwrap_or_default();
-    let forms = [format!("{local}@{ascii}"), format!("{local}@{}", domain::in_unicode(&ascii).unwrap_or_default())];
-    db.column(sql, args![key, is_pattern, vec![key, &forms[0], &forms[1]]])
+    db.column(sql, args![key, is_pattern])
 }
 
 pub fn list(db: &mut Db, containing: Option<&str>, page: Page, visit: Visit) -> Result<()> {

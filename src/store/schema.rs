@@ -13,7 +13,8 @@ const MIGRATIONS: &[&str] = &[
     super::ledger::TABLES,
     include_str!("../../sql/0007_blocks_and_reports.sql"),
     include_str!("../../sql/0008_muted_senders.sql"),
-    include_str!("../../sql/0009_typed_senders.sql"),
+    include_str!("../../sql/0009_identities.sql"),
+    include_str!("../../sql/0010_authors_and_routes.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

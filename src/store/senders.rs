@@ -76,21 +76,22 @@ const BOTH_TABLES: &str =
     "(SELECT 'senders' AS origin, sender, action, source, ref, type, updated FROM senders UNION ALL
     SELECT 'senders_static', sender, action, source, ref, type, updated FROM senders_static) AS both_tables";
 
-/// The exact rows for one identity.
+/// The exact rows for one identity, and for that identity without its tag.
 pub fn rows(db: &mut Db, identity: &str) -> Result<Vec<Entry>> {
-    entries(db, "SELECT * FROM sender_rows($1)", args![identity])
+    entries(db, "SELECT * FROM sender_rules($1)", args![identity])
 }
 
 /// The same, in one statement with what other threads are asking for.
 pub fn rows_in_company(store: &Store, identity: &str) -> Result<Vec<Entry>> {
     store.convoys.look_ups.send(identity.into(), |identities| {
-        let sql = "SELECT r.*, place FROM unnest($1) WITH ORDINALITY AS asked (who, place), sender_rows(who) AS r";
+        let sql = "SELECT r.*, place FROM unnest($1) WITH ORDINALITY AS asked (who, place), sender_rules(who) AS r";
         let rows = store.connect()?.query(sql, args![identities.iter().map(String::as_str).collect::<Vec<_>>()])?;
         let rows_at = |place| rows.iter().filter(|row| row.get::<_, i64>(5) == place).map(entry).collect();
         Ok((1..=identities.len() as i64).map(rows_at).collect())
     })
 }
 
+/// The exact rows for these very identities.
 pub fn rows_of_many(db: &mut Db, identities: Vec<&str>) -> Result<Vec<Entry>> {
     entries(db, "SELECT r.* FROM unnest($1) AS who, sender_rows(who) AS r", args![identities])
 }
@@ -126,11 +127,13 @@ pub fn mentioning(db: &mut Db, reference: &str) -> Result<Vec<Entry>> {
 pub struct Challenged {
     pub sender: String,
     pub recipient: String,
+    /// Set when it asks an accepted sender about a new route.
+    pub route: Option<String>,
 }
 
 pub fn challenged(db: &mut Db, reference: &str) -> Result<Option<Challenged>> {
-    let rows = db.query("SELECT sender, recipient FROM challenge_refs WHERE ref = $1", args![reference])?;
-    Ok(rows.first().map(|row| Challenged { sender: row.get(0), recipient: row.get(1) }))
+    let rows = db.query("SELECT sender, recipient, route FROM challenge_refs WHERE ref = $1", args![reference])?;
+    Ok(rows.first().map(|row| Challenged { sender: row.get(0), recipient: row.get(1), route: row.get(2) }))
 }
 
 /// Whether the sender was challenged or settled this recently. Importing a list file again does not count.
@@ -184,6 +187,18 @@ pub fn never_allow(db: &mut Db, identity: &str, reason: Option<&str>) -> Result<
     let sql = "INSERT INTO never_allow (email, reason) VALUES ($1, left($2, 255))
                ON CONFLICT (email) DO UPDATE SET reason = coalesce(excluded.reason, never_allow.reason)";
     db.execute(sql, args![identity, reason]).map(drop)
+}
+
+/// Visits every address in `never_allow`, or those of these identities.
+pub fn each_never_allowed(db: &mut Db, among: Option<Vec<&str>>, visit: &mut dyn FnMut(&str)) -> Result<()> {
+    db.each_row(
+        "SELECT email FROM never_allow WHERE $1 IS NULL OR sender_identity(email) = ANY ($1)",
+        args![among],
+        |row| {
+            visit(row.get(0));
+            Ok(())
+        },
+    )
 }
 
 #[derive(Default)]

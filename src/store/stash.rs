@@ -23,6 +23,7 @@ named! {
         Unverified = "unverified",
         Forged = "forged",
         Spam = "spam",
+        NewRoute = "new_route",
     }
 }
 
@@ -68,7 +69,11 @@ impl Stored {
 }
 
 pub struct NewMessage<'a> {
+    /// Whom it is held under: the envelope sender or the author.
     pub sender: &'a Address,
+    pub envelope_sender: &'a Address,
+    /// Set when vouching for this route would let the message in.
+    pub route: Option<&'a str>,
     /// As they were typed.
     pub recipients: Vec<String>,
     pub content: &'a [u8],
@@ -115,7 +120,19 @@ fn hold_all(db: &mut Db, holdings: &[Holding]) -> Result<Vec<Stored>> {
 
 /// When this returns, what it did has committed.
 pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge>, most_held: usize) -> Result<Stored> {
-    let NewMessage { sender, recipients, content, smtputf8, trace, queue_id, subject, reason, unseen } = message;
+    let NewMessage {
+        sender,
+        envelope_sender,
+        route,
+        recipients,
+        content,
+        smtputf8,
+        trace,
+        queue_id,
+        subject,
+        reason,
+        unseen,
+    } = message;
     let identity = sender.identity().into_owned();
     let arguments = args![
         &identity,
@@ -135,7 +152,9 @@ pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge
         sender.domain(),
         challenge.map(|c| &c.from),
         challenge.map(|c| &c.message[..]),
-        &sender.typed(),
+        &envelope_sender.typed(),
+        Some(&*envelope_sender.identity()).filter(|other| *other != identity),
+        *route,
     ];
     let holding = Holding { identity, arguments };
     match content.len() {
@@ -186,7 +205,10 @@ impl fmt::Display for Id {
 #[derive(Default)]
 pub struct Filter {
     pub ids: Vec<Id>,
+    /// The envelope sender, or the author whom the mail is held under. Mail whose author may be forged is the
+    /// author's alone, so that its sender cannot vouch for it.
     pub sender: Option<Address>,
+    pub route: Option<String>,
     pub recipient: Option<Address>,
     pub older_than: Option<Duration>,
     pub newer_than: Option<Duration>,
@@ -205,10 +227,17 @@ impl Filter {
         }
     }
 
+    /// The mail that an answer to a challenge would release. `route` is the one that it asked about, if any.
+    pub fn awaiting_answer(sender: &str, route: Option<&str>) -> Filter {
+        let reasons = if route.is_some() { &[HoldReason::NewRoute] } else { HoldReason::AWAITING_SENDER };
+        Filter { route: route.map(String::from), ..Filter::held_from(sender, reasons) }
+    }
+
     const ROWS: &str = "held_mail
         WHERE (cardinality($1) + cardinality($2) = 0 OR NOT imported AND id = ANY ($1) OR imported AND id = ANY ($2))
-          AND ($3 IS NULL OR sender_identity(sender) = $3)
-          AND ($4 IS NULL OR strpos(sender_identity(recipients), to_json($4)::text) > 0 OR sender_identity(recipients) = $4)
+          AND ($3 IS NULL OR sender_identity(sender) = $3 OR other_sender = $3 AND reason NOT IN ('forged', 'new_route'))
+          AND ($9 IS NULL OR route = $9)
+          AND ($4 IS NULL OR sender_identity($4) IN (SELECT sender_identity(unnest(string_list(recipients)))))
           AND ($5 IS NULL OR created <= now() - $5 * interval '1 s') AND ($6 IS NULL OR created > now() - $6 * interval '1 s')
           AND (cardinality($7) = 0 OR reason = ANY ($7)) AND ($8 IS NULL OR state = $8)";
 
@@ -224,6 +253,7 @@ impl Filter {
             self.newer_than,
             HoldReason::list(&self.reasons),
             self.state.map(HoldState::name),
+            self.route.as_ref(),
         ]
     }
 }
@@ -231,9 +261,10 @@ impl Filter {
 pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()> {
     let sql = format!(
         r"SELECT CASE WHEN imported THEN 's' ELSE '' END || id AS id, created, state, reason, envelope_sender AS sender,
-                 recipients, coalesce(octet_length(content), octet_length(message)) AS size, queue_id, error,
+                 recipients, coalesce(octet_length(content), octet_length(message)) AS size, queue_id, error, route,
+                 CASE WHEN other_sender IS NOT NULL THEN held_mail.sender END AS author,
                  coalesce(subject, substring(left(message, 65536) FROM '(?in)^subject:(.*(?:\n[ \t].*)*)')) AS subject
-          FROM {} ORDER BY created, imported, held_mail.id OFFSET $9 LIMIT $10",
+          FROM {} ORDER BY created, imported, held_mail.id OFFSET $10 LIMIT $11",
         Filter::ROWS
     );
     let arguments = filter.arguments().into_iter().chain(args![page.skip, page.limit]).collect();
@@ -253,6 +284,14 @@ pub fn count(db: &mut Db, filter: &Filter) -> Result<i64> {
 /// How many of the sender's messages `hold_message` counts when it is to hold another for this reason.
 pub fn count_against_limit(db: &mut Db, identity: &str, reason: HoldReason) -> Result<usize> {
     db.value("SELECT count_held($1, $2)", args![identity, reason.name()]).map(|count: i64| count as usize)
+}
+
+/// Whether mail is held from this identity with a `+tag`.
+pub fn has_tagged_forms(db: &mut Db, identity: &str) -> Result<bool> {
+    db.value(
+        "SELECT EXISTS (SELECT FROM stash WHERE strpos(sender, '+') > 0 AND untagged(sender_identity(sender)) = $1)",
+        args![identity],
+    )
 }
 
 /// One message's record.
@@ -315,10 +354,11 @@ fn from_python_text(message: &str) -> Vec<u8> {
 /// Visits each sender whose mail would go out if they were accepted, with their settled rows.
 pub fn each_waiting_sender(db: &mut Db, among: Option<Vec<&str>>, mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
     let sql = "SELECT r.*, who
-               FROM (SELECT DISTINCT sender_identity(sender) AS who FROM held_mail
-                     WHERE sender IS NOT NULL AND ($1 IS NULL OR sender_identity(sender) = ANY ($1))
-                       AND state = 'held' AND reason = ANY ($2)) AS waiting
-               LEFT JOIN sender_rows(who) AS r ON is_settled(r.action) ORDER BY who";
+               FROM (SELECT DISTINCT who FROM held_mail, unnest(ARRAY[sender_identity(sender), other_sender]) AS who
+                     WHERE ($1 IS NULL OR sender_identity(sender) = ANY ($1) OR other_sender = ANY ($1)
+                            OR strpos(sender, '+') > 0 AND untagged(sender_identity(sender)) = ANY ($1))
+                       AND who IS NOT NULL AND state = 'held' AND reason = ANY ($2)) AS waiting
+               LEFT JOIN sender_rules(who) AS r ON is_settled(r.action) OR r.origin = 'never_allow' ORDER BY who";
     let (mut current, mut rows) = (None::<String>, Vec::new());
     db.each_row(sql, args![among, HoldReason::list(HoldReason::AWAITING_SENDER)], |row| {
         if let Some(finished) = current.replace(row.get(5)).filter(|last| last != row.get::<_, &str>(5)) {

@@ -42,14 +42,18 @@ impl World {
     /// Publishes a key, an SPF record that ends in `all` (such as `-all`), and DMARC tags unless they are empty.
     pub fn domain(&self, name: &str, all: &str, dmarc: &str) {
         self.dns.add(name, Data::Txt(&format!("v=spf1 ip4:{HOME} {all}")));
-        self.publish_key(name);
+        self.publish_key(name, "");
         if !dmarc.is_empty() {
             self.dns.add(&format!("_dmarc.{name}"), Data::Txt(&format!("v=DMARC1; {dmarc}")));
         }
     }
 
-    pub fn publish_key(&self, domain: &str) {
-        self.dns.add(&format!("s._domainkey.{domain}"), Data::Txt(&self.key_record));
+    /// `tags` go before the key, each ending in a semicolon.
+    pub fn publish_key(&self, domain: &str, tags: &str) {
+        self.dns.add(
+            &format!("s._domainkey.{domain}"),
+            Data::Txt(&self.key_record.replacen("p=", &format!("{tags}p="), 1)),
+        );
     }
 
     /// The mail under one more signature, with the selector `s`.
@@ -60,6 +64,30 @@ impl World {
         let output = command.stdin(unsigned).output().expect("dkimpy is installed");
         assert!(output.stdout.starts_with(b"DKIM-Signature:"), "{}", String::from_utf8_lossy(&output.stderr));
         mail.content(&output.stdout)
+    }
+
+    /// The mail under one more ARC set. `seal` is the sealer's domain, a space, and the results that it records.
+    pub fn seal(&self, mail: Mail, seal: &str) -> Mail {
+        let (domain, results) = seal.split_once(' ').unwrap();
+        let mut command = Command::new("/usr/bin/python3");
+        command.arg(project_file("tests/peers/arc_seal.py")).args([domain, &self.scratch.path("key"), results]);
+        let sealed = output_of(command.stdin(File::open(self.scratch.write("unsigned", mail.bytes())).unwrap()));
+        mail.content(sealed.as_bytes())
+    }
+
+    /// The same as `sign` without starting a program, for tests that sign thousands. It signs every field.
+    pub fn sign_quickly(&self, mut mail: Mail, domain: &str, selector: &str) -> Mail {
+        use openssl::{base64::encode_block, hash::MessageDigest, pkey::PKey, sha::sha256, sign::Signer};
+        let names: Vec<_> = mail.headers.iter().rev().map(|(name, _)| name.as_str()).collect();
+        let body_hash = encode_block(&sha256(&mail.body));
+        let tags = format!(" v=1; a=rsa-sha256; d={domain}; s={selector}; h={}; bh={body_hash}; b=", names.join(":"));
+        let fields =
+            mail.headers.iter().rev().flat_map(|(name, value)| [name.as_bytes(), b":", value, b"\r\n"].concat());
+        let signed: Vec<u8> = fields.chain(format!("DKIM-Signature:{tags}").bytes()).collect();
+        let key = PKey::private_key_from_pem(&std::fs::read(self.scratch.path("key")).unwrap()).unwrap();
+        let value = Signer::new(MessageDigest::sha256(), &key).unwrap().sign_oneshot_to_vec(&signed).unwrap();
+        mail.headers.insert(0, ("DKIM-Signature".into(), (tags + &encode_block(&value)).into()));
+        mail
     }
 }
 

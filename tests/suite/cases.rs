@@ -46,7 +46,7 @@ fn run_file(file: &Path) -> Vec<String> {
 struct Paragraph<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Paragraph<'a> {
-    const KEYS: &'static str = "setting,run,sql,dns,from,to,client,login,|,signed by,+,verdict,delivered to,sent,\
+    const KEYS: &'static str = "setting,run,sql,dns,from,to,client,login,|,body,signed by,sealed by,+,verdict,delivered to,sent,\
                                 mail has,reply has,log has,output has";
 
     fn line(line: &'a str, place: &str) -> (&'a str, &'a str) {
@@ -104,7 +104,8 @@ impl Case {
         let mut seen = Seen::default();
         paragraph.0.iter().for_each(|&(key, value)| self.set_up(key, value, &mut seen));
         if self.daemon.is_none() {
-            self.daemon.insert(self.site.start()).wait_for_log("senders are in memory");
+            let loaded = if self.settings.contains("cache:") { "than cache.senders" } else { "senders are in memory" };
+            self.daemon.insert(self.site.start()).wait_for_log(loaded);
         }
         if paragraph.one("from").is_some() {
             self.judge(paragraph, &mut seen);
@@ -147,7 +148,8 @@ impl Case {
                 [name, "TXT", text] => self.world.dns.add(name, Data::Txt(text)),
                 [name, "A", address] => self.world.dns.add(name, Data::Address(address)),
                 [name, "SERVFAIL"] => self.world.dns.set_fault(name, Fault::ServFail),
-                [name, "KEY"] => self.world.publish_key(name),
+                [name, "KEY", "t=y"] => self.world.publish_key(name, "t=y; "),
+                [name, "KEY"] => self.world.publish_key(name, ""),
                 _ => panic!("dns: {value}?"),
             },
             _ => return,
@@ -165,10 +167,12 @@ impl Case {
         for &(key, value) in &paragraph.0 {
             let line = value.replace("$subject", &subject).replace("$id", &id).replace("$cut", &cut);
             match (key, line.split_once(": ")) {
+                ("body", _) => mail = mail.body(line.replace("\\n", "\r\n") + "\r\n"),
                 ("|", Some((name, value))) => mail = mail.header(name, value),
                 ("+", Some((name, value))) => mail.headers.insert(0, (name.into(), format!(" {value}").into())),
                 ("|" | "+", None) => panic!("{line}?"),
                 ("signed by", _) => mail = self.world.sign(mail, value),
+                ("sealed by", _) => mail = self.world.seal(mail, value),
                 _ => {}
             }
         }

@@ -4,6 +4,7 @@ use crate::rig::Verdict::{Accept, Discard, Reply};
 use crate::rig::dns::Fault;
 use crate::rig::milter::{Answer, Connection};
 use crate::rig::postfix::Postfix;
+use crate::rig::postgres::Postgres;
 use crate::rig::site::LIST;
 use crate::rig::world::{ELSEWHERE, HOME, World};
 use crate::rig::{Mail, Site, wait_until};
@@ -118,7 +119,7 @@ fn a_failing_from_domain_or_a_broken_signature_is_forged() {
     daemon.expect(&signed, Accept, "sender_accepted");
     assert!(daemon.log().contains("evidence=verified spf=fail dkim=pass dmarc=none"));
     daemon.expect(&signed.body("Changed.\r\n"), Discard, "forged");
-    daemon.expect(&world.sign(forged(LIST), "example.org"), Discard, "forged");
+    daemon.expect(&world.sign(forged(LIST), "example.org"), Discard, "new_route");
 }
 
 #[test]
@@ -224,6 +225,43 @@ fn the_body_is_read_only_for_a_signature_and_need_not_fit_in_memory() {
         assert_eq!((answer.verdict, answer.body_bytes_sent), (Accept, signed.body.len()));
         assert!(edits(&answer)[0].starts_with(&format!("i||||{RESULTS}|{space}us.test;\n\t")));
     }
+}
+
+#[test]
+fn known_authors_and_routes_are_answered_from_memory_and_follow_other_programs() {
+    let (server, world) = (Postgres::start("fsync = off"), World::default());
+    ["example.net", "esp.example"].iter().for_each(|domain| world.domain(domain, "-all", ""));
+    let site = Site::on(&server, &world.settings("check_author: true"));
+    site.set_sender(AL, "accept");
+    let daemon = site.start();
+    let by_route = world.sign(forged(LIST), "esp.example");
+    daemon.expect(&by_route, Discard, "new_route");
+    assert!(site.drain()[0].is_challenge());
+    site.sql("INSERT INTO sender_routes (sender, domain) VALUES ('Al@Example.net', 'ESP.example')");
+    assert_eq!(site.relay.take().to, [LIST]);
+
+    server.crash();
+    daemon.expect(&by_route, Accept, "sender_accepted");
+    let by_author = Mail::new("bounce-1@esp.example", LIST).header("From", AL).header("To", LIST);
+    daemon.expect(&world.sign(by_author, "example.net"), Accept, "sender_accepted");
+}
+
+#[test]
+fn mail_by_way_of_a_real_backup_mx_is_checked_and_recorded_as_incoming() {
+    let (world, site) = site("");
+    site.configure(&world.ledger_settings("relays: ['127.0.0.1']", ""));
+    site.set_sender(AL, "accept");
+    let daemon = site.start();
+    let primary = Postfix::start(&daemon.endpoint, site.relay.port, &[]);
+    let backup = Postfix::start("", primary.port, &["myhostname = mx2.example.test"]);
+    for helo in ["client.example.net", "by", "[192.0.2.1]", "a(b[192.0.2.1])by"] {
+        assert!(backup.send(&Mail { helo: helo.into(), ..forged(LIST) }).starts_with("250"));
+    }
+    assert!(backup.send(&Mail::new(AL, LIST).subject("Real")).starts_with("250"));
+    assert_eq!(site.relay.take().field("Subject").unwrap(), "Real");
+    wait_until("the records", || site.count("ledger_messages") == 5);
+    assert_eq!((site.count("stash WHERE reason = 'forged'"), site.count("ledger_users")), (4, 0));
+    assert_eq!(daemon.log().matches(&format!("client={ELSEWHERE} relay=127.0.0.1")).count(), 4);
 }
 
 #[test]

@@ -96,10 +96,15 @@ fn the_released_database_opens_whole_and_its_challenges_release_their_mail() {
     assert_eq!(contents(), before);
     assert_eq!(site.json(&["stash", "list"]).as_array().unwrap().len(), PENDING.len() + 3);
 
+    let merged = "SELECT action FROM senders WHERE sender LIKE 'eve@%' OR sender LIKE '%=di@%' ORDER BY sender";
+    assert_eq!(site.sql(merged), "reject\nconfirm");
+
     let daemon = site.start();
     for (sender, verdict, reason) in [
         ("ann@example.net", Accept, "sender_accepted"),
-        ("SRS0=aaaa=TQ=example.com=fay@fwd.example", Accept, "sender_accepted"),
+        ("eve@bücher.example", Reply(550), "sender_rejected"),
+        ("troll@xn--bcher-kva.example", Discard, "never_allow"),
+        ("SRS0=bbbb=TR=example.com=fay@fwd.example", Accept, "sender_accepted"),
         ("bad@example.net", Reply(550), "sender_rejected"),
         ("x@spam.example", Discard, "sender_discarded"),
         ("troll@bücher.example", Discard, "never_allow"),

@@ -35,6 +35,8 @@ pub struct Outcome {
     pub order: usize,
     /// The body goes on past what `l=` covers, and anyone can have written the rest.
     pub partial: bool,
+    /// No field that a reader is shown has been left unsigned or added, and the key is not one for testing.
+    pub vouches: bool,
     /// Set when it passes only with a mailing list's changes undone.
     pub recovered: Option<Recovered>,
 }
@@ -62,6 +64,18 @@ pub struct Verification {
     pub signatures: Vec<Signature>,
     malformed: Vec<Outcome>,
     hashers: Vec<BodyHasher>,
+}
+
+/// For a signature that someone else has verified: whether every one of this domain in the header signs all that a
+/// reader is shown. Which of them passed is not known.
+pub fn all_cover_what_is_shown(headers: &Headers, domain: &str) -> bool {
+    let fields: Vec<_> = headers.iter().collect();
+    let signatures = fields.iter().filter(|field| field.is(FIELD));
+    let parsed = signatures.clone().take(MOST_RANKED).filter_map(|field| Signature::parse(*field, 0).ok());
+    signatures.count() <= MOST_RANKED
+        && parsed
+            .filter(|signature| signature.domain == domain)
+            .all(|signature| signature.covers_what_is_shown(&fields))
 }
 
 pub fn count(headers: &Headers) -> usize {
@@ -109,6 +123,7 @@ impl Verification {
                 problem: problem.map(|Problem(_, reason)| reason),
                 order: 0,
                 partial: body.is_some_and(|body| body.partial),
+                vouches: signature.covers_what_is_shown(&fields) && !key.as_ref().is_ok_and(|key| key.is_testing()),
                 recovered: None,
             }
         });

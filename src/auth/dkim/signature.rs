@@ -118,6 +118,7 @@ pub fn describe(value: &[u8], Problem(result, reason): Problem) -> Outcome {
         problem: Some(reason),
         order: 0,
         partial: false,
+        vouches: false,
         recovered: None,
     }
 }

@@ -73,7 +73,8 @@ impl Record {
             adkim: alignment("adkim"),
             aspf: alignment("aspf"),
             fo: get("fo").filter(is_options).unwrap_or("0").into(),
-            testing: yes_or_no("t") == Some(true),
+            // RFC 7489's way to say the same.
+            testing: yes_or_no("t") == Some(true) || get("pct").is_some_and(|pct| pct.parse() == Ok(0)),
             psd: yes_or_no("psd"),
             rua: mailboxes(rua.split(',').filter(|uri| is_uri(uri))),
         }

@@ -5,7 +5,7 @@ use crate::dns::{self, Kind, Lookups, Unavailable, name};
 
 const MOST_PARENT_LABELS: usize = 7;
 
-#[derive(Clone)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Walk {
     pub start: String,
     /// From the longest name to the shortest.
@@ -95,6 +95,7 @@ pub fn are_related(one: &str, other: &str) -> bool {
 }
 
 /// The walks for one message.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Walks(pub Vec<Walk>);
 
 impl Walks {

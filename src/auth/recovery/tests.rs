@@ -1,6 +1,6 @@
 use super::*;
-use crate::auth::testing::{authenticator, check, dkimpy_cases, key_record, signed};
-use crate::auth::{Evidence, Results, fuzz};
+use crate::auth::testing::{authenticator, check, dkimpy_cases, evidence, key_record, signed};
+use crate::auth::{Class, Results, fuzz};
 use crate::base::testing::Rng;
 use crate::dns::testing::Zone;
 
@@ -37,7 +37,7 @@ fn after_changing(from: &str, to: &str) -> Results {
 fn a_recovered_signature_satisfies_dmarc_but_verifies_no_sender() {
     let results = after_changing("", "");
     assert_eq!((results.dmarc[0].result, results.dmarc[0].by_recovery), (Status::Pass, true));
-    assert_eq!(results.evidence(), Evidence::Unverified);
+    assert_eq!(evidence(&results, "al@a.test", "From: al@a.test").class, Class::Unverified);
 }
 
 #[test]
@@ -45,7 +45,7 @@ fn a_signature_for_one_author_does_not_vouch_for_another() {
     for field in ["Author", "Original-From", "X-Original-From", "Reply-To", "Cc"] {
         let results = after_changing("From:", &format!("From: boss@a.test\r\n{field}:"));
         assert_eq!(results.signatures[0].recovered, Some(Recovered::OtherAuthor), "{field}");
-        assert_eq!(results.evidence(), Evidence::Forged);
+        assert_eq!(evidence(&results, "al@a.test", "From: boss@a.test").class, Class::Forged);
     }
 }
 

@@ -7,8 +7,8 @@ mod syntax;
 mod tests;
 mod write;
 
-pub use read::{claims, is_plainly_from, trusted};
-pub use summary::{Evidence, Results, unaltered_result};
+pub use read::{claims, is_plainly_from, recorded, trusted};
+pub use summary::{Results, unaltered_result};
 pub use write::value;
 
 pub const FIELD: &str = "Authentication-Results";

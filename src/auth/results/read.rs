@@ -41,7 +41,12 @@ pub fn is_plainly_from(value: &[u8], authserv_id: &str) -> bool {
 pub fn trusted(envelope: &Envelope, headers: &Headers, authserv_id: &str) -> Option<Results> {
     let mut fields = headers.all(FIELD).filter(|value| is_plainly_from(value, authserv_id)).peekable();
     fields.peek()?;
-    let results: Vec<_> = fields.flat_map(|value| statements(&text::decode(value)).into_iter().skip(1)).collect();
+    Some(recorded(envelope, headers, fields))
+}
+
+/// The results in these values of the field, which someone whom we trust has written.
+pub fn recorded<'a>(envelope: &Envelope, headers: &Headers, values: impl Iterator<Item = &'a [u8]>) -> Results {
+    let results: Vec<_> = values.flat_map(|value| statements(&text::decode(value)).into_iter().skip(1)).collect();
 
     let spf_about = |identity, domain: &str| {
         let mut outcomes = of_method(&results, "spf").filter_map(spf_outcome);
@@ -51,7 +56,7 @@ pub fn trusted(envelope: &Envelope, headers: &Headers, authserv_id: &str) -> Opt
     let helo_spf = name::domain(&envelope.client.helo).and_then(|helo| spf_about(Identity::Helo, &helo));
     let spf = spf_about(Identity::MailFrom, &sender).or(helo_spf.clone().filter(|_| envelope.sender.is_null()));
     let signed = of_method(&results, "dkim").filter(|(_, result)| *result != Status::None);
-    let signatures: Vec<_> = signed.zip(1..).map(|(one, order)| dkim_outcome(one, order)).collect();
+    let signatures: Vec<_> = signed.zip(1..).map(|(one, order)| dkim_outcome(one, order, headers)).collect();
     // Without lookups there are no organizational domains, but a domain can always speak for those below it.
     let sender_dkim = dmarc::best(signatures.iter().map(|signature| {
         let aligned = signature.domain.contains('.') && name::is_within(&sender, &signature.domain);
@@ -60,7 +65,9 @@ pub fn trusted(envelope: &Envelope, headers: &Headers, authserv_id: &str) -> Opt
     let mut dmarc: Vec<_> = of_method(&results, "dmarc").map(dmarc_outcome).collect();
     dmarc.sort_by_key(|outcome| Reverse(outcome.gravity()));
     let signature_count = dkim::count(headers);
-    Some(Results { spf, helo_spf, signatures, signature_count, sender_dkim, dmarc, original_author: None })
+    let other_spf = of_method(&results, "spf").filter_map(spf_outcome).find(|spf| spf.identity == Identity::MailFrom);
+    let earlier_spf = other_spf.filter(|_| spf.is_none());
+    Results { spf, earlier_spf, helo_spf, signatures, signature_count, sender_dkim, dmarc, ..Results::default() }
 }
 
 fn of_method<'a>(results: &'a [Statement], wanted: &'a str) -> impl Iterator<Item = (&'a Statement, Status)> {
@@ -82,10 +89,12 @@ fn spf_outcome((statement, result): (&Statement, Status)) -> Option<spf::Outcome
     Some(spf::Outcome { result, identity, domain, detail: None })
 }
 
-fn dkim_outcome((statement, result): (&Statement, Status), order: usize) -> dkim::Outcome {
+fn dkim_outcome((statement, result): (&Statement, Status), order: usize, headers: &Headers) -> dkim::Outcome {
     let is_recovered = result == Status::Pass && statement.property("reason") == Some(TRANSFORMED);
+    let domain = domain_in(statement, "header.d").or(domain_in(statement, "header.i")).unwrap_or_default();
     dkim::Outcome {
-        domain: domain_in(statement, "header.d").or(domain_in(statement, "header.i")).unwrap_or_default(),
+        vouches: !domain.is_empty() && dkim::all_cover_what_is_shown(headers, &domain),
+        domain,
         selector: statement.property("header.s").and_then(name::domain).unwrap_or_default(),
         fingerprint: statement.property("header.b").unwrap_or_default().chars().take(8).collect(),
         result,

@@ -1,12 +1,14 @@
-//! All the results for one message, and the evidence that they give about its envelope sender.
+//! All the results for one message.
 
-use crate::auth::{Status, dkim, dmarc, spf};
-use crate::base::named::named;
+use crate::auth::dmarc::walk::Walks;
+use crate::auth::{Status, arc, dkim, dmarc, spf};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Results {
     /// For the envelope sender, or for the HELO name when that is null. None without a client address.
     pub spf: Option<spf::Outcome>,
+    /// In results that a forwarder recorded: for the envelope sender that it saw, when ours is another.
+    pub earlier_spf: Option<spf::Outcome>,
     pub helo_spf: Option<spf::Outcome>,
     /// Those that were examined, in rank order.
     pub signatures: Vec<dkim::Outcome>,
@@ -19,39 +21,16 @@ pub struct Results {
     pub dmarc: Vec<dmarc::Outcome>,
     /// The From domain that the message claims to have had before a list rewrote it.
     pub original_author: Option<String>,
-}
-
-named! {
-    pub enum Evidence {
-        Verified = "verified",
-        Forged = "forged",
-        Unverified = "unverified",
-        DnsTrouble = "dns_trouble",
-    }
+    /// None when the message has no ARC field.
+    pub arc: Option<arc::Outcome>,
+    /// Empty in results that someone else recorded.
+    pub walks: Walks,
 }
 
 impl Results {
-    /// A failed lookup counts only where its answer could have changed the evidence.
-    pub fn evidence(&self) -> Evidence {
-        if self.dmarc.iter().any(|dmarc| dmarc.demand() != dmarc::Policy::None) {
-            return Evidence::Forged;
-        }
-        match self.sender_evidence() {
-            // Whatever the DNS of the From domain might have said, it would not clear the sender.
-            Evidence::Forged => Evidence::Forged,
-            _ if self.dmarc.iter().any(dmarc::Outcome::is_undecided) => Evidence::DnsTrouble,
-            evidence => evidence,
-        }
-    }
-
-    /// Leaving DMARC aside.
-    pub fn sender_evidence(&self) -> Evidence {
-        match (self.spf_result(), self.sender_dkim) {
-            (Status::Pass, _) | (_, Status::Pass) => Evidence::Verified,
-            (Status::TempError, _) | (_, Status::TempError) => Evidence::DnsTrouble,
-            (Status::Fail | Status::SoftFail, _) => Evidence::Forged,
-            _ => Evidence::Unverified,
-        }
+    /// Whether SPF fails and no signature of the envelope sender's organization makes up for it.
+    pub fn is_envelope_unsupported(&self) -> bool {
+        self.spf_result().is_failure() && !matches!(self.sender_dkim, Status::Pass | Status::TempError)
     }
 
     /// What SPF and DKIM say for one domain.

@@ -1,7 +1,7 @@
 use super::*;
 use crate::auth::dmarc::Policy;
-use crate::auth::testing::{authenticator, check, envelope, key_record, signed};
-use crate::auth::{Evidence, Results, Status};
+use crate::auth::testing::{authenticator, check, envelope, evidence, key_record, signed};
+use crate::auth::{Class, Results, Status};
 use crate::base::testing::Rng;
 use crate::dns::testing::Zone;
 use crate::mail::Headers;
@@ -79,21 +79,22 @@ fn reads_what_other_milters_write() {
     let opendkim =
         "mx.test;\n\tdkim=pass (2048-bit key; unprotected) header.d=a.test header.i=@a.test header.b=\"a/b\"";
     for (values, expected) in [
-        (&[spf_fails][..], Evidence::Forged),
-        (&[spf_fails, opendkim], Evidence::Verified),
-        (&[spf_fails, "mx.test 1; DKIM/1 = Pass header.b=ab== header.i = @a.test"], Evidence::Verified),
-        (&[spf_fails, "other.test; dkim=pass header.d=a.test"], Evidence::Forged),
-        (&[spf_fails, "(x) mx.test; dkim=pass header.d=a.test"], Evidence::Forged),
-        (&[spf_fails, "mx.test; dkim=pass header.d=evil.test reason=\"; header.d=a.test\""], Evidence::Forged),
-        (&[opendkim, "mx.test; dmarc=fail (p=reject dis=none) header.from=b.test"], Evidence::Forged),
-        (&[opendkim, "mx.test; dmarc=fail reason=\"No SPF\" header.from=b.test (policy=reject)"], Evidence::Forged),
-        (&[opendkim, "mx.test; dmarc=fail (p=none dis=none) header.from=b.test"], Evidence::Verified),
-        (&["mx.test; spf=pass smtp.mailfrom=evil.test"], Evidence::Unverified),
-        (&["mx.test; spf=temperror smtp.mailfrom=mail.a.test"], Evidence::DnsTrouble),
-        (&[&format!("mx.test{}", "; dkim=fail".repeat(99)), spf_fails], Evidence::Forged),
-        (&["mx.test; none"], Evidence::Unverified),
+        (&[spf_fails][..], Class::Forged),
+        (&[spf_fails, opendkim], Class::Verified),
+        (&[spf_fails, "mx.test 1; DKIM/1 = Pass header.b=ab== header.i = @a.test"], Class::Verified),
+        (&[spf_fails, "other.test; dkim=pass header.d=a.test"], Class::Forged),
+        (&[spf_fails, "(x) mx.test; dkim=pass header.d=a.test"], Class::Forged),
+        (&[spf_fails, "mx.test; dkim=pass header.d=evil.test reason=\"; header.d=a.test\""], Class::Forged),
+        (&[opendkim, "mx.test; dmarc=fail (p=reject dis=none) header.from=b.test"], Class::Forged),
+        (&[opendkim, "mx.test; dmarc=fail reason=\"No SPF\" header.from=b.test (policy=reject)"], Class::Forged),
+        (&[opendkim, "mx.test; dmarc=fail (p=none dis=none) header.from=b.test"], Class::Verified),
+        (&["mx.test; spf=pass smtp.mailfrom=evil.test"], Class::Unverified),
+        (&["mx.test; spf=temperror smtp.mailfrom=mail.a.test"], Class::DnsTrouble),
+        (&[&format!("mx.test{}", "; dkim=fail".repeat(99)), spf_fails], Class::Forged),
+        (&["mx.test; none"], Class::Unverified),
     ] {
-        assert_eq!(read("al@mail.a.test", values).unwrap().evidence(), expected, "{values:?}");
+        let results = read("al@mail.a.test", values).unwrap();
+        assert_eq!(evidence(&results, "al@mail.a.test", "From: al@mail.a.test").class, expected, "{values:?}");
     }
     assert_eq!(read("al@a.test", &["other.test; none"]), None);
 }

@@ -3,7 +3,7 @@
 use super::TRANSFORMED;
 use crate::auth::dkim::{self, Recovered};
 use crate::auth::spf::{self, Identity};
-use crate::auth::{Results, Status, dmarc, quoting};
+use crate::auth::{Results, Status, arc, dmarc, quoting};
 
 /// Printable ASCII with one result on each line, folded with LF and tab. `quarantined` adds `(QUARANTINE)` to the
 /// first DMARC result.
@@ -17,6 +17,7 @@ pub fn value(authserv_id: &str, results: &Results, quarantined: bool) -> String 
         lines.push("dkim=none".into());
     }
     lines.extend(results.dmarc.iter().enumerate().map(|(index, one)| dmarc_line(one, quarantined && index == 0)));
+    lines.extend(results.arc.iter().map(arc_line));
     lines.join(";\n\t")
 }
 
@@ -43,6 +44,15 @@ fn dkim_line(signature: &dkim::Outcome) -> String {
         property("header.b", &signature.fingerprint),
     ];
     format!("dkim={result}{}", properties.concat())
+}
+
+fn arc_line(arc: &arc::Outcome) -> String {
+    format!(
+        "arc={}{}{}",
+        arc.result,
+        property("reason", arc.problem.unwrap_or_default()),
+        property("header.d", &arc.sealer)
+    )
 }
 
 fn dmarc_line(dmarc: &dmarc::Outcome, quarantined: bool) -> String {

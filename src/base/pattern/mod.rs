@@ -173,7 +173,7 @@ impl<T> PatternSet<T> {
     }
 
     /// The entries that match `address`, which must be in lower case, in the order they were given.
-    pub fn matching<'a>(&'a self, address: &'a str) -> impl Iterator<Item = &'a (Pattern, T)> {
+    pub fn matching<'a>(&'a self, address: &str) -> impl Iterator<Item = &'a (Pattern, T)> {
         let mut candidates = self.unfiled.clone();
         if !self.filed.is_empty() {
             candidates.extend(runs(address).filter_map(|run| self.filed.get(&run)).flatten());

@@ -18,7 +18,8 @@ const MAIL: &str = "message/rfc822";
 pub fn routes() -> Vec<Route> {
     let message = || {
         let always = ["id", "state", "reason", "subject"].map(|name| (name, TEXT));
-        let sometimes = ["created", "sender", "queue_id", "error"].map(|name| (name, TEXT.optional()));
+        let sometimes =
+            ["created", "sender", "author", "route", "queue_id", "error"].map(|name| (name, TEXT.optional()));
         Shape::Object([&always[..], &sometimes, &[("recipients", TEXT.list()), ("size", INTEGER.optional())]].concat())
     };
     vec![
@@ -49,6 +50,7 @@ fn list(call: &Call) -> Result<Value> {
     let filter = Filter {
         ids: Vec::new(),
         sender: call.given("sender").map(Address::new),
+        route: None,
         recipient: call.given("recipient").map(Address::new),
         older_than: age("older_than"),
         newer_than: age("newer_than"),

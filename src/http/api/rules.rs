@@ -30,7 +30,12 @@ pub fn routes() -> Vec<Route> {
 /// What is removed need not be valid: other programs write these tables too.
 fn of_one(name: &str, key: Shape) -> [Route; 5] {
     let (sender_path, recipient_path) = (format!("/senders/{name}"), format!("/recipients/{name}"));
-    let known = vec![("sender", TEXT), ("state", Shape::Choice(State::names())), ("held", INTEGER.optional())];
+    let known = vec![
+        ("sender", TEXT),
+        ("state", Shape::Choice(State::names())),
+        ("held", INTEGER.optional()),
+        ("routes", TEXT.list().optional()),
+    ];
     let sender = Shape::Object([known, texts(&["rule", "never_allow"])].concat());
     let state = states(State::is_settled, name == "{address}");
     [

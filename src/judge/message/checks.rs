@@ -1,41 +1,47 @@
 //! The checks on where a message comes from: SPF, DKIM, DMARC and the ledger's flags.
 
-use super::Arrival;
+use super::facts::Role;
 use super::spool::Spool;
-use crate::auth::{Evidence, Results, Sanction, results};
+use super::{Arrival, Facts};
+use crate::auth::dmarc::Policy;
+use crate::auth::{Evidence, Results, Sanction, relays, results};
 use crate::base::error::Result;
 use crate::config::auth::Auth;
 use crate::judge::Services;
 use crate::ledger::Reputation;
-use crate::mail::{Envelope, Headers};
+use crate::mail::{Address, Envelope, Headers};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Checks {
     pub results: Results,
     pub evidence: Evidence,
     pub reputation: Reputation,
+    /// For mail from one of `auth.relays`: the envelope as that relay saw it.
+    pub relayed: Option<Envelope>,
     /// The value of our `Authentication-Results`. None when another milter's stands for it.
     pub field: Option<String>,
 }
 
 impl Checks {
     /// None for mail that is not checked. A signature needs the body, and that can be read only once: so `may_be_held`
-    /// says whether to keep it, and `false_results` which fields to leave out then.
+    /// says whether to keep it.
     pub(super) fn run(
         services: &Services,
         arrival: &mut Arrival,
         may_be_held: bool,
-        false_results: &[u32],
+        facts: &Facts,
     ) -> Result<Option<Checks>> {
         let auth = services.settings.auth.as_ref().zip(services.authenticator.as_ref());
         let Some((settings, authenticator)) = auth.filter(|(settings, _)| !is_outgoing(settings, &arrival.envelope))
         else {
             return Ok(None);
         };
-        let (envelope, headers) = (&arrival.envelope, &arrival.headers);
-        let mut ledger = services.ledger.as_ref().map(|ledger| {
-            (ledger, ledger.begin_lookups(services.lookups().with_half_the_time(), &envelope.client, headers))
-        });
+        let relayed = relays::original_envelope(settings, &arrival.envelope, &arrival.headers);
+        let (envelope, headers) = (relayed.as_ref().unwrap_or(&arrival.envelope), &arrival.headers);
+        let mut ledger = services
+            .ledger
+            .as_ref()
+            .map(|ledger| (ledger, ledger.begin_lookups(services.lookups().briefly(), &envelope.client, headers)));
         let trusted = settings.trust_results_from.as_ref().and_then(|id| results::trusted(envelope, headers, id));
         let is_ours = trusted.is_none();
         let (results, dns) = match trusted {
@@ -47,7 +53,7 @@ impl Checks {
                 let mut check = authenticator.begin(envelope, headers, rank);
                 if check.needs_body() {
                     let spool = (may_be_held || check.wants_whole_body())
-                        .then(|| Spool::new(headers, false_results, &services.settings.limits));
+                        .then(|| Spool::new(headers, &facts.false_results, &services.settings.limits));
                     arrival.read_body(spool, Some(&mut check))?;
                 }
                 // The time for lookups starts only now, since a body can take minutes to arrive.
@@ -55,15 +61,19 @@ impl Checks {
                 (authenticator.finish(check, arrival.spool().and_then(Spool::body), dns.deadline), dns)
             }
         };
-        let mail = (&arrival.envelope, &arrival.headers);
-        let reputation = match ledger {
-            Some((ledger, lookups)) => ledger.reputation(lookups, dns, mail, &results, settings),
-            None => Reputation { sanction: results.sanction(settings, |_| 0), ..Reputation::default() },
+        let mail = (relayed.as_ref().unwrap_or(&arrival.envelope), &arrival.headers);
+        let evidence =
+            Evidence::of(&results, mail, &settings.forwarders, |named| names_all_protected(named, mail.0, facts));
+        let is_excused = evidence.excuses_dmarc();
+        let mut reputation = match ledger {
+            Some((ledger, lookups)) => ledger.reputation(lookups, dns, mail, &results, settings, is_excused),
+            None => Reputation { sanction: results.sanction(settings, is_excused, |_| 0), ..Reputation::default() },
         };
-        let mut checks = Checks { evidence: results.evidence(), results, reputation, field: None };
+        reputation.is_rescued |= is_excused && results.dmarc.iter().any(|dmarc| dmarc.demand() != Policy::None);
+        let mut checks = Checks { results, evidence, reputation, relayed, field: None };
         if is_ours || checks.is_quarantined() {
-            checks.field =
-                Some(results::value(authserv_id(services, mail.0), &checks.results, checks.is_quarantined()));
+            let id = authserv_id(services, &arrival.envelope);
+            checks.field = Some(results::value(id, &checks.results, checks.is_quarantined()));
         }
         Ok(Some(checks))
     }
@@ -71,6 +81,15 @@ impl Checks {
     pub fn is_quarantined(&self) -> bool {
         self.reputation.sanction == Some(Sanction::DmarcQuarantine)
     }
+}
+
+/// Naming one is not enough, or a post to one list could be replayed to all the others.
+fn names_all_protected(named: &[Address], envelope: &Envelope, facts: &Facts) -> bool {
+    let is_named = |address: &Address| named.iter().any(|other| other.identity() == address.identity());
+    envelope.recipients.iter().zip(&facts.roles).all(|(recipient, role)| match role {
+        Role::Protected(address) => is_named(recipient) || is_named(&Address::new(address)),
+        Role::RemailSender | Role::Unprotected => true,
+    })
 }
 
 /// Whether the message is from one of our own users or hosts.

@@ -1,10 +1,11 @@
-//! The promises of the decision, for any facts. `tests/cases` has the examples.
+//! The promises of the decision, for any facts about one sender. `tests/suite/promises.rs` tries authors and routes.
 
 use super::checks::Checks;
 use super::decision::{Verdict, decide};
 use super::facts::{Facts, Role};
+use super::people::Person;
 use super::reason::Reason;
-use crate::auth::{Evidence, Results, Sanction};
+use crate::auth::{Class, Evidence, Sanction};
 use crate::base::named::Named;
 use crate::base::testing::Rng;
 use crate::config::Settings;
@@ -27,18 +28,22 @@ fn any_facts(rng: &mut Rng) -> Facts {
     let response = match rng.below(6) {
         0 => Response::Wrong,
         1 => Response::Unproved { sender, has_token: rng.one_in(2) },
-        2 => Response::Valid(Challenged { sender, standing, is_long_accepted, is_reply: rng.one_in(2) }),
+        2 => Response::Valid(Challenged { sender, route: None, standing, is_long_accepted, is_reply: rng.one_in(2) }),
         _ => Response::None,
     };
     let sanction = rng.one_in(3).then(|| rng.pick(Sanction::ALL));
     let reputation = Reputation { sanction, skips_challenge: rng.one_in(6), ..Reputation::default() };
-    let checks = Checks { results: Results::default(), evidence: rng.pick(Evidence::ALL), reputation, field: None };
+    let class = rng.pick(Class::ALL);
+    let (is_disowned, fails_dmarc) =
+        if class == Class::Forged { rng.pick(&[(true, false), (false, true), (true, true)]) } else { (false, false) };
+    let evidence = Evidence { class, is_disowned, fails_dmarc, ..Evidence::default() };
+    let checks = Checks { evidence, reputation, ..Checks::default() };
     let roles = [Role::Protected(String::new()), Role::RemailSender, Role::Unprotected];
     Facts {
         roles: (0..=rng.below(3)).map(|_| roles[rng.pick(&[0, 0, 1, 2])].clone()).collect(),
         is_removal_sure: !rng.one_in(4),
         addresses_usable: !rng.one_in(8),
-        sender: any_standing(rng),
+        sender: Person { standing: any_standing(rng), ..Person::default() },
         has_valid_domain: !rng.one_in(8),
         is_logged_in: rng.one_in(8),
         is_in_pass_networks: rng.one_in(8),
@@ -64,15 +69,15 @@ fn for_any_facts(seed: u64, check: impl Fn(&Facts, &Settings) -> bool) {
 }
 
 fn is_forged(facts: &Facts) -> bool {
-    facts.evidence() == Some(Evidence::Forged)
+    facts.class() == Some(Class::Forged)
 }
 
 #[test]
 fn mail_is_dropped_only_on_an_order_or_as_a_reply() {
     for_any_facts(10, |facts, settings| {
         let decision = decide(facts, settings);
-        let by_rule = facts.sender.state == State::Discard
-            || facts.sender.never_allow
+        let by_rule = facts.sender.standing.state == State::Discard
+            || facts.sender.standing.never_allow
             || facts.sanction() == Some(Sanction::MarkedDrop);
         let by_treatment = facts.automatic.is_some() && settings.challenge.automatic_mail == Treatment::Discard
             || is_forged(facts) && settings.auth.as_ref().unwrap().forged == Treatment::Discard;
@@ -91,7 +96,7 @@ fn mail_is_dropped_only_on_an_order_or_as_a_reply() {
 fn no_stranger_or_forger_gets_through_unless_the_operator_said_so() {
     for_any_facts(11, |facts, settings| {
         let decision = decide(facts, settings);
-        let is_let_in = facts.sender.state == State::Accept
+        let is_let_in = facts.sender.standing.state == State::Accept
             || facts.is_logged_in && settings.challenge.pass_logged_in
             || facts.automatic.is_some() && settings.challenge.automatic_mail == Treatment::Accept
             || facts.checks.as_ref().is_some_and(|checks| checks.reputation.skips_challenge);
@@ -107,14 +112,14 @@ fn no_stranger_or_forger_gets_through_unless_the_operator_said_so() {
 #[test]
 fn only_a_person_who_may_have_sent_the_mail_is_challenged() {
     for_any_facts(12, |facts, settings| {
-        let is_doubted = match facts.evidence() {
-            Some(Evidence::Forged | Evidence::DnsTrouble) => true,
-            Some(Evidence::Unverified) => settings.auth.as_ref().unwrap().unverified == Unverified::Hold,
+        let is_doubted = match facts.class() {
+            Some(Class::Forged | Class::DnsTrouble) => true,
+            Some(Class::Unverified) => settings.auth.as_ref().unwrap().unverified == Unverified::Hold,
             _ => false,
         };
         let is_person = facts.automatic.is_none() && !facts.is_marked_as_spam && facts.has_valid_domain;
-        let is_stranger = !facts.sender.state.is_settled() && !facts.sender.never_allow;
-        !decide(facts, settings).may_challenge() || is_person && is_stranger && !is_doubted
+        let is_stranger = !facts.sender.standing.state.is_settled() && !facts.sender.standing.never_allow;
+        !decide(facts, settings).challenges || is_person && is_stranger && !is_doubted
     });
 }
 
@@ -131,6 +136,6 @@ fn a_reply_confirms_only_with_a_token_and_a_strangers_is_never_held_or_posted() 
         let is_posted =
             decision.verdict == Verdict::Hold || decision.verdict == Verdict::Accept && facts.any_protected();
         (decision.reason != Reason::Confirmed || is_awaited && facts.automatic.is_none())
-            && !(is_reply && is_posted && facts.sender.state != State::Accept)
+            && !(is_reply && is_posted && facts.sender.standing.state != State::Accept)
     });
 }

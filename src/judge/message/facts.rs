@@ -1,10 +1,11 @@
 //! What we know about a message: all that the decision may rest on. Gathering it changes nothing.
 
 use super::checks::{self, Checks};
-use super::{Arrival, Purpose, removal, stranger};
-use crate::auth::{Evidence, Sanction};
+use super::people::{self, Author, Person};
+use super::{Arrival, Purpose, removal};
+use crate::auth::{Backing, Class, Evidence, Sanction};
 use crate::base::error::{Error, Result};
-use crate::confirm::{Response, Standing};
+use crate::confirm::Response;
 use crate::delivery::stamp;
 use crate::judge::Services;
 use crate::mail::{Address, domain};
@@ -38,10 +39,10 @@ pub struct Facts {
     pub is_removal_sure: bool,
     /// Whether every address could be stored, and given to the relay again.
     pub addresses_usable: bool,
-    pub sender: Standing,
-    /// The sender has not been looked up; see `stranger`.
-    pub(super) is_presumed_stranger: bool,
-    /// Whether a challenge could be sent to the sender's domain.
+    /// Left empty for mail that is no concern of the challenge process.
+    pub sender: Person,
+    pub authors: Vec<Author>,
+    /// Whether a challenge could reach the domain of the person whom it would be for.
     pub has_valid_domain: bool,
     pub is_logged_in: bool,
     pub is_in_pass_networks: bool,
@@ -76,7 +77,9 @@ impl Facts {
             })
         };
         let roles = envelope.recipients.iter().map(role).collect::<Result<Vec<_>>>()?;
-        let is_passed = |client| settings.pass_networks.iter().any(|network| network.contains(client));
+        let is_relay = |client| services.settings.auth.as_ref().is_some_and(|auth| auth.is_relay(client));
+        let is_passed =
+            |client| settings.pass_networks.iter().any(|network| network.contains(client)) && !is_relay(client);
         let mut facts = Facts {
             is_removal_sure: removal::is_sure(arrival, &roles),
             roles,
@@ -89,23 +92,48 @@ impl Facts {
         if facts.roles.iter().any(|role| *role != Role::Unprotected) {
             facts.response = confirm.response(envelope, headers)?;
         }
-        // Mail that is no concern of the challenge process costs no lookup of its sender.
-        if facts.any_protected() || !matches!(facts.response, Response::None) {
-            stranger::presume_or_look_up(services, &envelope.sender, &mut facts, purpose)?;
-            if !facts.sender.state.is_settled() || facts.response.challenged().is_some() {
-                facts.automatic = confirm.automatic_sign(envelope, headers, &facts.response)?;
-            }
-            facts.has_valid_domain = domain::is_valid(envelope.sender.domain());
-            facts.is_marked_as_spam = settings.spam_header.as_ref().is_some_and(|header| header.marks(headers));
-        }
         // `explain` may be given no client, and would then report on checks that real mail never gets.
         if purpose != Purpose::Explain || envelope.client.address.is_some() {
             // Even a known sender's mail may turn out to be forged.
             let may_be_held = purpose != Purpose::DryRun && facts.any_protected();
-            facts.checks = Checks::run(services, arrival, may_be_held, &facts.false_results)?;
+            facts.checks = Checks::run(services, arrival, may_be_held, &facts)?;
         }
-        stranger::look_up_unless_held(services, &arrival.envelope.sender, &mut facts)?;
+        if facts.any_protected() || !matches!(facts.response, Response::None) {
+            people::gather(services, arrival, &mut facts, purpose)?;
+            facts.note_what_stops_a_challenge(services, arrival)?;
+            people::look_up_before_refusing(services, &mut facts)?;
+        }
         Ok(facts)
+    }
+
+    /// Most mail passes on its sender's standing, and is spared this.
+    pub(super) fn note_what_stops_a_challenge(&mut self, services: &Services, arrival: &Arrival) -> Result<()> {
+        let disowned_author = self.authors.iter().find(|author| author.is_disowned);
+        let is_doubted = disowned_author.is_some() || self.class() == Some(Class::Forged);
+        if self.sender.standing.state.is_settled() && !is_doubted && self.response.challenged().is_none() {
+            return Ok(());
+        }
+        let asked = &disowned_author.or(self.proved_author()).map_or(&self.sender, |author| &author.person).address;
+        let (headers, spam_header) = (&arrival.headers, &services.settings.challenge.spam_header);
+        (self.automatic, self.has_valid_domain, self.is_marked_as_spam) = (
+            services.confirm.automatic_sign(&arrival.envelope, headers, asked, &self.response)?,
+            domain::is_valid(asked.domain()),
+            spam_header.as_ref().is_some_and(|header| header.marks(headers)),
+        );
+        Ok(())
+    }
+
+    pub fn proved_author(&self) -> Option<&Author> {
+        self.authors.iter().find(|author| author.backing == Backing::Proved)
+    }
+
+    /// The author at this place in `authors`, or else the envelope sender.
+    pub fn person(&self, author: Option<usize>) -> &Person {
+        author.map_or(&self.sender, |place| &self.authors[place].person)
+    }
+
+    pub(super) fn has_presumed_stranger(&self) -> bool {
+        self.sender.is_presumed_stranger || self.authors.iter().any(|author| author.person.is_presumed_stranger)
     }
 
     /// The protected addresses that the message is for.
@@ -117,8 +145,16 @@ impl Facts {
         self.protected().next().is_some()
     }
 
-    pub fn evidence(&self) -> Option<Evidence> {
-        self.checks.as_ref().map(|checks| checks.evidence)
+    pub fn evidence(&self) -> Option<&Evidence> {
+        self.checks.as_ref().map(|checks| &checks.evidence)
+    }
+
+    pub fn class(&self) -> Option<Class> {
+        self.evidence().map(|evidence| evidence.class)
+    }
+
+    pub fn route(&self) -> Option<&str> {
+        self.evidence()?.route.as_deref()
     }
 
     pub fn sanction(&self) -> Option<Sanction> {

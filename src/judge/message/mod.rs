@@ -17,11 +17,11 @@ mod decision;
 mod decision_tests;
 mod facts;
 mod outcome;
+mod people;
 mod reason;
 mod removal;
 mod report;
 mod spool;
-mod stranger;
 
 use super::Services;
 use crate::base::error::Error;
@@ -30,6 +30,7 @@ pub use decision::Verdict;
 use facts::Conclusive;
 pub use facts::Facts;
 pub use outcome::Outcome;
+pub use people::Author;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {

@@ -3,10 +3,10 @@
 use super::decision::{Decision, Verdict, decide};
 use super::reason::Reason;
 use super::spool::Spool;
-use super::{Arrival, Facts, stranger};
+use super::{Arrival, Facts, people};
 use crate::auth::results;
 use crate::base::error::{Error, Kind, Result};
-use crate::confirm::Hold;
+use crate::confirm::{Hold, Response};
 use crate::judge::Services;
 use crate::store::stash::Stored;
 
@@ -38,13 +38,13 @@ pub fn carry_out(services: &Services, arrival: &mut Arrival, facts: &mut Facts, 
 
 fn act(services: &Services, arrival: &mut Arrival, facts: &mut Facts, decision: Decision) -> Result<Outcome> {
     let mut outcome = Outcome::of(decision);
-    match (decision.verdict, decision.reason, facts.response.challenged()) {
+    match (decision.verdict, decision.reason, &facts.response) {
         (Verdict::Hold, ..) => match hold(services, arrival, facts, decision)? {
             Some(held) => outcome = held,
             None => outcome = start_over(services, arrival, facts)?,
         },
-        (_, Reason::Confirmed | Reason::ResponseRepeated, Some(sender)) => {
-            outcome.released = Some(services.confirm.confirm(sender)?);
+        (_, Reason::Confirmed | Reason::ResponseRepeated, Response::Valid(challenged)) => {
+            outcome.released = Some(services.confirm.confirm(challenged)?);
             services.shared.outbox_bell.ring();
         }
         (_, Reason::OwnMail, _) => {}
@@ -81,13 +81,15 @@ fn prepare_hold<'a>(
     Ok(arrival.spool().map_or(Err(Reason::Trouble), Spool::content).map(|content| Hold {
         envelope: &arrival.envelope,
         headers: &arrival.headers,
+        sender: &facts.person(decision.author).address,
+        route: decision.route(facts),
         content,
         own_fields: own_fields.unwrap_or_default(),
         protected: facts.protected().collect(),
         recipients: decision.recipients(facts, &arrival.envelope).collect(),
         reason: decision.hold_reason(),
-        may_challenge: decision.may_challenge(),
-        is_presumed_stranger: facts.is_presumed_stranger,
+        may_challenge: decision.challenges,
+        is_presumed_stranger: facts.person(decision.author).is_presumed_stranger,
     }))
 }
 
@@ -95,7 +97,7 @@ fn prepare_hold<'a>(
 fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Decision) -> Result<Option<Outcome>> {
     let stored = match prepare_hold(services, arrival, facts, decision)? {
         Ok(hold) => services.confirm.hold(&hold)?,
-        Err(_) if facts.is_presumed_stranger => return Ok(None),
+        Err(_) if facts.has_presumed_stranger() => return Ok(None),
         Err(reason) => return Ok(Some(Outcome::of(Decision::refusal(reason)))),
     };
     Ok(match stored {
@@ -103,7 +105,8 @@ fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Dec
             if challenged {
                 services.shared.outbox_bell.ring();
             }
-            let reason = if decision.may_challenge() { Reason::awaiting(sender_was) } else { decision.reason };
+            let reason =
+                if decision.reason.awaits_confirmation() { Reason::awaiting(sender_was) } else { decision.reason };
             Some(Outcome { challenge_queued: Some(challenged), ..Outcome::of(Decision { reason, ..decision }) })
         }
         Stored::TooManyHeld => Some(Outcome::of(Decision::refusal(Reason::TooManyHeld))),
@@ -113,8 +116,9 @@ fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Dec
 
 /// The database has a rule for the sender that the facts lacked, perhaps made while the message was arriving.
 fn start_over(services: &Services, arrival: &mut Arrival, facts: &mut Facts) -> Result<Outcome> {
-    let was_presumed = facts.is_presumed_stranger;
-    stranger::look_up(services, &arrival.envelope.sender, facts)?;
+    let was_presumed = facts.has_presumed_stranger();
+    people::look_up(services, facts)?;
+    facts.note_what_stops_a_challenge(services, arrival)?;
     let decision = decide(facts, &services.settings);
     if decision.verdict == Verdict::Hold && !was_presumed {
         return Err(Kind::Unavailable.error("the sender's state is changing"));

@@ -27,6 +27,7 @@ named! {
         LoggedIn = "logged_in",
         PassNetwork = "pass_network",
         Forged = "forged",
+        NewRoute = "new_route",
         DomainWhitelisted = "domain_whitelisted",
         DnsTrouble = "dns_trouble",
         Spam = "spam",
@@ -54,6 +55,10 @@ impl Reason {
             State::Expired => Reason::SenderExpired,
             _ => Reason::SenderUnknown,
         }
+    }
+
+    pub fn awaits_confirmation(self) -> bool {
+        matches!(self, Reason::SenderUnknown | Reason::SenderExpired | Reason::SenderPending)
     }
 
     /// Whether the message was taken for a reply to a challenge, and dropped.

@@ -17,18 +17,24 @@ pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
     let Judgement { facts, outcome } = judgement;
     let (decision, envelope, checks) = (outcome.decision, &arrival.envelope, facts.checks.as_ref());
     let results = checks.map(|checks| &checks.results);
+    let relayed = checks.and_then(|checks| checks.relayed.as_ref());
     counters::count(("milter", decision.verdict.name(), decision.reason.name()));
     Line::about(&envelope.queue_id)
         .field("verdict", decision.verdict)
         .field("reason", decision.reason)
         .address("from", envelope.sender.as_str())
         .addresses("to", envelope.recipients.iter().map(Address::as_str))
-        .optional("client", envelope.client.address)
+        .optional("client", relayed.unwrap_or(envelope).client.address)
+        .optional("relay", relayed.and(envelope.client.address))
         .addresses("user", envelope.login.iter().map(String::as_str))
-        .optional("evidence", facts.evidence())
+        .addresses("author", decision.author.map(|_| facts.person(decision.author).address.as_str()).into_iter())
+        .optional("route", decision.route(facts))
+        .optional("forwarder", facts.evidence().and_then(|evidence| evidence.forwarder.as_ref()))
+        .optional("evidence", facts.class())
         .optional("spf", results.map(Results::spf_result))
         .optional("dkim", results.map(Results::dkim_result))
         .optional("dmarc", results.map(Results::dmarc_result))
+        .optional("arc", results.and_then(|results| results.arc.as_ref()).map(|arc| arc.result))
         .optional("quarantine", facts.is_quarantined().then_some("yes"))
         .optional("rescued", checks.filter(|checks| checks.reputation.is_rescued).map(|_| "yes"))
         .optional("scope", decision.protected_only.then_some("recipient"))
@@ -53,11 +59,12 @@ pub fn record(Judgement { facts, outcome }: &Judgement, arrival: &Arrival, servi
     };
     let as_forgery = match (status, reason) {
         (MessageStatus::Reject | MessageStatus::Drop, Reason::Dmarc | Reason::Forged) => Policy::Reject,
-        _ if reason == Reason::Forged || facts.is_quarantined() => Policy::Quarantine,
+        _ if matches!(reason, Reason::Forged | Reason::NewRoute) || facts.is_quarantined() => Policy::Quarantine,
         _ => Policy::None,
     };
     let (queue, fate) = (&services.shared.ledger_queue, Fate { status, reason: reason.name(), as_forgery });
-    let mail = (&arrival.envelope, &arrival.headers);
+    let relayed = facts.checks.as_ref().and_then(|checks| checks.relayed.as_ref());
+    let mail = (relayed.unwrap_or(&arrival.envelope), &arrival.headers);
     match &facts.checks {
         Some(checks) => ledger.record_incoming(queue, mail, (&checks.results, &checks.reputation), fate),
         None if checks::is_outgoing(auth, mail.0) => ledger.record_outgoing(queue, mail, fate),

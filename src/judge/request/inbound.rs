@@ -186,8 +186,13 @@ impl Chain<'_> {
         self.is_whitelisted_helo(client).then_some(Exemption::HeloWhitelisted)
     }
 
+    /// SPF says nothing about our own hosts, or about a relay, whose client we cannot see from here.
     fn is_trusted(&self, client: IpAddr) -> bool {
-        self.services.settings.auth.as_ref().map_or(client.is_loopback(), |auth| auth.trusts(client))
+        self.services
+            .settings
+            .auth
+            .as_ref()
+            .map_or(client.is_loopback(), |auth| auth.trusts(client) || auth.is_relay(client))
     }
 
     /// Anyone can give a listed name, so DNS must tie it to the client, forwards and back.

@@ -1,9 +1,11 @@
 //! The pages, in a real browser.
 
 use super::{AL, challenge, link_in, site};
+use crate::rig::Verdict::{Accept, Discard};
 use crate::rig::browser::Browser;
 use crate::rig::postfix::Postfix;
 use crate::rig::site::LIST;
+use crate::rig::world::{ELSEWHERE, World};
 use crate::rig::{Daemon, Mail};
 
 const MARKUP: &str = r#"<script>alert(1)</script><img src="//x.test/i"> & <b>"bold"</b>"#;
@@ -51,6 +53,31 @@ fn the_link_in_a_real_challenge_confirms_and_the_mail_is_delivered() {
     let requests: Vec<_> = browser.events("Network.requestWillBeSent").map(|event| &event["request"]).collect();
     assert_eq!(requests.len(), 3, "{requests:?}");
     assert!(requests.iter().all(|request| request["headers"]["Referer"].as_str().is_none_or(str::is_empty)));
+}
+
+#[test]
+fn the_link_asks_about_a_new_route_and_takes_either_answer() {
+    let world = World::default();
+    ["example.net", "isp.example", "evil.example"].iter().for_each(|domain| world.domain(domain, "~all", ""));
+    let site = site(&world.settings(""));
+    site.set_sender(AL, "accept");
+    let (daemon, mut browser) = (site.start(), Browser::start());
+    let by_way_of = |domain| world.sign(Mail::new(AL, LIST).sent_from(ELSEWHERE), domain);
+    let mut answer = |domain, button, name, heading| {
+        daemon.expect(&by_way_of(domain), Discard, "new_route");
+        browser.open(&(origin(&daemon) + &link_in(&site.drain()[0])));
+        expect_page(&mut browser, "route", "Did you send this?");
+        assert!(browser.evaluate("document.body.innerText").as_str().unwrap().contains(&format!("by way of {domain}")));
+        browser.press(button);
+        expect_page(&mut browser, name, heading);
+        site.sql("UPDATE challenge_refs SET sent = sent - interval '2 days'");
+        site.drain().len()
+    };
+    assert_eq!(answer("isp.example", "confirm", "route-confirmed", "Your mail is confirmed"), 1);
+    assert_eq!(answer("evil.example", "I did not send this", "disowned", "Thank you for telling us"), 0);
+    daemon.expect(&by_way_of("isp.example"), Accept, "sender_accepted");
+    daemon.expect(&by_way_of("evil.example"), Discard, "new_route");
+    assert_eq!((site.drain().len(), site.count("stash"), site.state_of(AL).as_str()), (0, 1, "accept"));
 }
 
 #[test]

@@ -1,0 +1,47 @@
+//! The table `sender_routes`: the domains by way of which a sender has said that their mail comes.
+
+use std::time::Duration;
+
+use super::{Db, args};
+use crate::base::error::Result;
+
+pub fn add(db: &mut Db, identity: &str, domain: &str, source: &str) -> Result<()> {
+    let sql = "INSERT INTO sender_routes (sender, domain, source) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+    db.execute(sql, args![identity, domain, source]).map(drop)
+}
+
+/// Removes one of a sender's routes, or all. Returns the source of each row that went.
+pub fn forget(db: &mut Db, identity: &str, domain: Option<&str>) -> Result<Vec<String>> {
+    let sql = "DELETE FROM sender_routes WHERE sender_identity(sender) = $1 AND ($2 IS NULL OR lower(domain) = $2)
+               RETURNING coalesce(source, '')";
+    db.column(sql, args![identity, domain])
+}
+
+/// Those that hold for a sender, with or without their tag.
+pub fn of(db: &mut Db, identity: &str) -> Result<Vec<String>> {
+    let sql = "SELECT DISTINCT lower(domain) FROM sender_routes WHERE sender_identity(sender) IN ($1, untagged($1)) ORDER BY 1";
+    db.column(sql, args![identity])
+}
+
+/// How long ago the sender vouched for the route; None if they have not.
+pub fn age(db: &mut Db, identity: &str, domain: &str) -> Result<Option<Duration>> {
+    let seconds: Option<i64> =
+        db.value("SELECT extract(epoch FROM now() - vouched_at($1, $2))::bigint", args![identity, domain])?;
+    Ok(seconds.map(|seconds| Duration::from_secs(seconds.max(0).unsigned_abs())))
+}
+
+/// Visits the sender and domain of every route, or of these identities' routes.
+pub fn each(db: &mut Db, among: Option<Vec<&str>>, visit: &mut dyn FnMut(&str, &str)) -> Result<()> {
+    let sql = "SELECT sender, lower(domain) FROM sender_routes WHERE $1 IS NULL OR sender_identity(sender) = ANY ($1)";
+    db.each_row(sql, args![among], |row| {
+        visit(row.get(0), row.get(1));
+        Ok(())
+    })
+}
+
+/// The sender and route of mail that is still held as `new_route`, though that route is stored by now.
+pub fn with_mail_waiting(db: &mut Db) -> Result<Vec<(String, String)>> {
+    let sql = "SELECT * FROM (SELECT DISTINCT sender, route FROM stash WHERE reason = 'new_route' AND state = 'held') AS waiting
+               WHERE vouched_at(sender, route) IS NOT NULL";
+    Ok(db.query(sql, args![])?.iter().map(|row| (row.get(0), row.get(1))).collect())
+}
