@@ -7,7 +7,7 @@ use crate::base::template::Template;
 use crate::base::{clock, random, text};
 use crate::config::Settings;
 use crate::mail::compose::Draft;
-use crate::mail::{Address, Headers, words};
+use crate::mail::{Address, Headers, spelling, words};
 use crate::store::stash::NewChallenge;
 
 const BUILT_IN_TEMPLATE: &str = include_str!("../../etc/confirm.email.mustache");
@@ -73,8 +73,8 @@ impl ChallengeWriter {
             ("confirm_url", &url.unwrap_or_default()),
         ])?;
         let mut draft = Draft::default()
-            .field("From", recipient)
-            .field("To", sender.as_str())
+            .field("From", &spelling::without_needless_quotes(recipient))
+            .field("To", &spelling::without_needless_quotes(sender.as_str()))
             .field("Subject", &words::encode(&subject))
             .field("Date", &clock::rfc5322(clock::now()))
             .field("Message-ID", &format!("<{reference}{ID_MARK}{}>", self.own_name));

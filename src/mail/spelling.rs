@@ -33,6 +33,16 @@ pub fn unwrapped(text: &str) -> &str {
     inner.split_once(':').filter(|(route, _)| is_route(route)).map_or(inner, |(_, mailbox)| mailbox)
 }
 
+/// The address without quotes that its local part does not need. Postfix takes those out of the header of local
+/// mail, which would break our signature.
+pub fn without_needless_quotes(address: &str) -> String {
+    let Some((local, domain)) = address.rsplit_once('@') else { return address.into() };
+    let bare = local.replace(['"', '\\'], "");
+    let is_atom = |part: &str| !part.is_empty() && is_one_word(part) && !part.contains('@');
+    let is_needless = !local.contains("\\\\") && !local.contains("\\\"") && bare.split('.').all(is_atom);
+    if is_needless { format!("{bare}@{domain}") } else { address.into() }
+}
+
 /// The text without what stands in parentheses outside quotes.
 pub fn without_comments(value: &str) -> String {
     let (mut depth, mut is_quoted, mut is_escaped) = (0_usize, false, false);
