@@ -4,7 +4,7 @@
 _postconfirm() {
     local word=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]} command='' choices typed
     case $previous in
-    -c | --config-file | --embedded | --message | --output) return ;;
+    -c | --config-file | --embedded | --key-file | --message | --output) return ;;
     esac
     local commands
     commands=$("$1" --help 2>/dev/null | sed -n '/^Commands:/,/^$/s/^  \(\([a-z-]\+ \)\+\) .*/\1/p')

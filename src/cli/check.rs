@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::call::{Call, Command, Flag, JSON};
 use super::checklist::Checklist;
-use super::output;
+use super::{output, signing_check};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::config::Settings;
@@ -18,7 +18,7 @@ use crate::store::{Store, schema};
 pub const COMMAND: Command = Command {
     name: "check",
     operands: "",
-    summary: "test the configuration, key, template, database and relay",
+    summary: "test the configuration, keys, template, database and relay",
     flags: &[Flag::switch("verbose", "also list what is right; the default on a terminal").short("v"), JSON],
     run,
 };
@@ -31,6 +31,7 @@ fn run(call: &Call) -> Result<()> {
         if settings.runs_milter() {
             files(settings, &mut checklist);
         }
+        signing_check::keys(settings, &mut checklist);
         super::policy::check(settings, &mut checklist);
         http(settings, &mut checklist);
         services(settings, &mut checklist);
@@ -53,7 +54,7 @@ fn run(call: &Call) -> Result<()> {
     Ok(())
 }
 
-fn is_exposed(secret: &std::path::Path) -> bool {
+pub(super) fn is_exposed(secret: &std::path::Path) -> bool {
     secret.metadata().is_ok_and(|file| file.permissions().mode() & 0o027 != 0)
 }
 
@@ -93,7 +94,10 @@ fn services(settings: &Settings, checklist: &mut Checklist) {
     if let Some(mut db) =
         checklist.test("database", db, "start PostgreSQL, or correct the db section; see postconfirm-setup(7)")
     {
-        checklist.test("schema", schema::require_current(&mut db), "the daemon does not start until this is right");
+        let advice = "the daemon does not start until this is right";
+        if checklist.test("schema", schema::require_current(&mut db), advice).is_some() && settings.runs_milter() {
+            signing_check::protected_domains(settings, &mut db, checklist);
+        }
     }
     for handler in &settings.challenge.handlers {
         if let Handler::Query(query) = handler {

@@ -17,6 +17,8 @@ mod output;
 mod policy;
 mod recipient;
 mod sender;
+mod signing;
+mod signing_check;
 mod simulate;
 mod stash;
 mod status;
@@ -39,7 +41,7 @@ const SERVE: Command = Command {
 };
 
 const FAMILIES: &[&[Command]] = &[
-    &[SERVE, check::COMMAND, status::COMMAND, explain::COMMAND],
+    &[SERVE, check::COMMAND, signing::COMMAND, status::COMMAND, explain::COMMAND],
     maintenance::COMMANDS,
     sender::COMMANDS,
     recipient::COMMANDS,

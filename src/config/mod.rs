@@ -15,6 +15,7 @@ pub mod policy;
 pub mod policy_values;
 pub mod relay;
 pub mod section;
+pub mod signing;
 pub mod spf;
 
 use std::path::{Path, PathBuf};
@@ -34,6 +35,7 @@ pub struct Settings {
     pub cache: Cache,
     pub relay: relay::Relay,
     pub challenge: challenge::Challenge,
+    pub signing_keys: Vec<signing::KeyEntry>,
     pub time_to_live: Duration,
     pub lists: lists::Lists,
     pub dns: dns::Dns,
@@ -89,6 +91,7 @@ impl Settings {
             cache: Cache { senders: cache.limit("senders", 1_500_000)?, max_stale: cache.duration("max_stale", 3600)? },
             relay: relay::Relay::read(root)?,
             challenge: challenge::Challenge::read(root)?,
+            signing_keys: signing::read(root)?,
             time_to_live: root.section("purge")?.duration("time_to_live", 86_400)?,
             lists: lists::Lists::read(root)?,
             dns: dns::Dns::read(&root.section("dns")?)?,

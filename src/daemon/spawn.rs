@@ -32,8 +32,9 @@ struct Spawned {
 pub fn serve(mut settings: Settings, checks: Vec<Check>) -> Result<()> {
     logging::configure(&settings.log)?;
     logging::report_panics();
-    // The account that Postfix spawns under has no business with the secret.
+    // The account that Postfix spawns under has no business with the secrets.
     settings.challenge.key_file = None;
+    settings.signing_keys.clear();
     settings.db.pool_size = 1;
     let listen = Listen { endpoint: Endpoint::Unix("/dev/stdin".into()), mode: 0, group: None };
     settings.policy.listeners = vec![Listener { listen, checks, close_after_reply: false }];

@@ -1,6 +1,8 @@
 //! Getting the outbox to the relay, and knowing our own mail when it comes back.
 
 mod courier;
+pub mod signing;
 pub mod stamp;
 
 pub use courier::{Courier, Route};
+pub use signing::Signer;

@@ -10,6 +10,7 @@ use crate::base::key::Key;
 use crate::base::sync::{Bell, RwLock};
 use crate::config::Settings;
 use crate::confirm::{Confirm, Directory};
+use crate::delivery::Signer;
 use crate::dns::{self, Lookups, Resolver};
 use crate::greylist::Greylist;
 use crate::ledger::blocking::BlockedUsers;
@@ -56,6 +57,7 @@ pub struct Services {
     pub settings: Arc<Settings>,
     pub shared: Arc<Shared>,
     pub key: Key,
+    pub signer: Signer,
     resolver: Arc<dyn Resolver>,
     pub authenticator: Option<Authenticator>,
     pub ledger: Option<Ledger>,
@@ -76,6 +78,7 @@ impl Services {
         let authenticator = settings.auth.as_ref().map(|auth| Authenticator::new(resolver.clone(), auth.into()));
         Ok(Services {
             ledger: Ledger::new(&settings)?,
+            signer: Signer::load(&settings)?,
             resolver,
             authenticator,
             settings,

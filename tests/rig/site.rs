@@ -113,6 +113,14 @@ impl Site {
         run.stdout
     }
 
+    /// `check` must have nothing to say, unless it is that the site has no signing key.
+    #[track_caller]
+    pub fn passes_check(&self) {
+        let run = self.run(&["check"]);
+        let is_quiet = run.stdout.is_empty() && run.stderr.lines().all(|line| line.contains("are unsigned"));
+        assert!(run.code == 0 && is_quiet, "exit {}: {}{}", run.code, run.stderr, run.stdout);
+    }
+
     #[track_caller]
     pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
         serde_json::from_str(&self.ok(&[arguments, &["--json"]].concat())).unwrap()

@@ -142,7 +142,7 @@ fn status_speaks_as_a_nagios_plugin() {
 #[test]
 fn check_is_quiet_when_all_is_well_and_else_says_what_to_do() {
     let site = Site::new("");
-    assert_eq!(site.ok(&["check"]), "");
+    site.passes_check();
     let db = format!("host: '127.0.0.1', port: {}, name: '{}'", site.database_port, site.database);
     site.configure(&format!(
         "challenges: [{{ type: 'query', name: 'lists', db: {{ {db} }}, action_query: 'SELEKT' }}]"

@@ -44,6 +44,7 @@ fn a_schema_too_old_or_too_new_is_refused_with_advice() {
 fn the_database_is_reached_with_tls_as_sslmode_says() {
     let server = Postgres::start("fsync = off");
     let site = Site::on(&server, "db: { sslmode: 'disable' }");
+    site.sql("DELETE FROM challenges");
     let check = |db: &str| {
         site.configure(&format!("db: {{ {db} }}"));
         site.run(&["check"])

@@ -9,20 +9,8 @@ use crate::mail::Field;
 
 impl Signature {
     pub fn header_digest(&self, fields: &[Field]) -> [u8; 32] {
-        let mut unused: Vec<_> = fields.iter().filter(|field| field.raw != self.raw_field).collect();
-        let mut text = Vec::with_capacity(2048);
-        for name in words(&self.signed_names) {
-            if let Some(lowest) = unused.iter().rposition(|field| field.is(name)) {
-                let field = unused.remove(lowest);
-                append(&mut text, self.header_form, field.name, field.value);
-                text.extend_from_slice(b"\r\n");
-            }
-        }
-        append(&mut text, self.header_form, &self.blank_field.0, &self.blank_field.1);
-        // Unlike the one-call `sha256`, this does not make OpenSSL 3 look the algorithm up each time.
-        let mut hasher = Sha256::new();
-        hasher.update(&text);
-        hasher.finish()
+        let others = fields.iter().copied().filter(|field| field.raw != self.raw_field);
+        digest(self.header_form, words(&self.signed_names), others, (&self.blank_field.0, &self.blank_field.1))
     }
 
     pub fn times_signed(&self, name: &str) -> usize {
@@ -42,6 +30,29 @@ impl Signature {
     fn covers_every(&self, name: &str, fields: &[Field]) -> bool {
         fields.iter().filter(|field| field.is(name)).count() <= self.times_signed(name)
     }
+}
+
+/// `blank` is the name and value of the signature's own field, with `b=` empty.
+pub fn digest<'a>(
+    form: Canonical,
+    names: impl IntoIterator<Item = &'a str>,
+    fields: impl Iterator<Item = Field<'a>>,
+    blank: (&[u8], &[u8]),
+) -> [u8; 32] {
+    let mut unused: Vec<_> = fields.collect();
+    let mut text = Vec::with_capacity(2048);
+    for name in names {
+        if let Some(lowest) = unused.iter().rposition(|field| field.is(name)) {
+            let field = unused.remove(lowest);
+            append(&mut text, form, field.name, field.value);
+            text.extend_from_slice(b"\r\n");
+        }
+    }
+    append(&mut text, form, blank.0, blank.1);
+    // Unlike the one-call `sha256`, this does not make OpenSSL 3 look the algorithm up each time.
+    let mut hasher = Sha256::new();
+    hasher.update(&text);
+    hasher.finish()
 }
 
 /// Adds a field in its canonical form, without a line end.

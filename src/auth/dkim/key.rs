@@ -21,7 +21,7 @@ use crate::dns::{Kind, Lookups, Record};
 const CACHED_KEYS: usize = 4096;
 const CACHED_BYTES: usize = 4 << 20;
 /// RFC 8301 sets the floor. The ceilings bound what one signature can cost us.
-const MODULUS_BITS: RangeInclusive<i32> = 1024..=8192;
+pub(super) const MODULUS_BITS: RangeInclusive<i32> = 1024..=8192;
 const EXPONENT_BITS: RangeInclusive<i32> = 2..=33;
 
 pub const UNAVAILABLE: Problem = Problem(Status::TempError, "DNS gave no answer for the key");

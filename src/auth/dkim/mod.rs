@@ -1,8 +1,11 @@
-//! Verification of DKIM signatures (RFC 6376, 8301 and 8463).
+//! Verifying and making DKIM signatures (RFC 6376, 8301 and 8463).
 
 pub mod body;
 pub(super) mod header;
 pub mod key;
+mod pem;
+mod private_key;
+mod sign;
 pub mod signature;
 pub(super) mod tags;
 #[cfg(test)]
@@ -15,6 +18,8 @@ use crate::base::clock;
 use crate::mail::{Field, Headers};
 use body::{BodyHash, BodyHasher};
 use key::Key;
+pub use private_key::PrivateKey;
+pub use sign::SigningKey;
 use signature::Signature;
 
 const FIELD: &str = "DKIM-Signature";

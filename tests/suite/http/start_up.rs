@@ -32,7 +32,7 @@ fn nothing_starts_without_a_token_or_with_a_bad_template() {
         }
     }
     write_token(&site, TOKEN);
-    site.ok(&["check"]);
+    site.passes_check();
     site.scratch.write("page", "<p>\n{{#pending}}");
     for (settings, complaint) in [
         ("api: { token_file: '' }", "api.token_file: must be set"),

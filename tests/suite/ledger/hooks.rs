@@ -45,7 +45,7 @@ fn spied_on(left_out: &str) -> (World, Site) {
     };
     let spies: Vec<_> = site.json(&["ledger", "hooks"]).as_array().unwrap().iter().map(spy).collect();
     site.configure(&world.ledger_settings("", &format!("builtin: false, dnswl: 'wl.example', {}", spies.join("\n"))));
-    assert_eq!(site.ok(&["check"]), "");
+    site.passes_check();
     (world, site)
 }
 

@@ -213,7 +213,7 @@ fn batches_and_reports_work_through_a_transaction_pooler() {
     let (world, site) = site("", "");
     let (_pooler, port) = SHARED.pooler(&site.scratch);
     site.configure(&format!("{} db: {{ port: {port} }}", world.ledger_settings("", "")));
-    assert_eq!(site.ok(&["check"]), "");
+    site.passes_check();
     let (mut daemon, mut lock) = (site.start(), site.connect());
     lock.batch_execute("BEGIN; LOCK ledger_messages").unwrap();
     (0..20).for_each(|_| assert_eq!(daemon.send(&Mail::new("a@example.com", BOB)), Accept));

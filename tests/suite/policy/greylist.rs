@@ -111,7 +111,8 @@ fn whitelists_are_read_as_postgrey_has_them_and_again_on_reload() {
         b"# Caf\xe9\r\n 10.7 # a /16\r\n/^mx[[:digit:]]+\\.(?!no)/\r\nnot one\r\n/(/\r\n300.1.1.1\r\n",
     );
     let complaints = site.run(&["check"]).stderr;
-    assert!(complaints.lines().count() == 3 && complaints.contains("clients:5: '/(/' is skipped"), "{complaints}");
+    let skipped = complaints.lines().filter(|line| !line.contains("are unsigned"));
+    assert!(skipped.count() == 3 && complaints.contains("clients:5: '/(/' is skipped"), "{complaints}");
     let mut session = Session::start(&site);
     for name in ["mail7.telekom.de", "lists.Debian.org", "MX12.example.org"] {
         session.expect(&attempt().with("client_name", name), "DUNNO", "client_whitelisted");

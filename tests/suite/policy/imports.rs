@@ -31,7 +31,7 @@ null_sender_ok = False\nmagrin = 1\n
     );
     assert!(!run.stdout.contains("secret") && run.stdout.contains("neutral: \"dunno\""));
     site.configure(&run.stdout);
-    site.ok(&["check"]);
+    site.passes_check();
     add_alice(&site, 2);
     site.sql("UPDATE domains SET greylist = true");
 

@@ -31,7 +31,7 @@ fn a_site_without_a_key_runs_the_policy_service_alone() {
              {{ listen: {port}, checks: 'quota' }} ] }}"
     ));
     add_alice(&site, 1);
-    site.ok(&["check"]);
+    site.passes_check();
     let down = site.run(&["status"]);
     assert!(down.code == 2 && down.stdout.contains(&format!("policy service not answering on unix:{socket}")));
     let mut session = Session::start(&site);
