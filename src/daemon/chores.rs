@@ -22,7 +22,8 @@ pub fn send_mail(daemon: &Daemon, store: &Store) {
     while !daemon.stop.is_requested() {
         let services = daemon.services();
         let settings = &services.settings;
-        let route = Route { relay: &settings.relay, limits: &settings.limits, key: &services.key };
+        let route =
+            Route { relay: &settings.relay, limits: &settings.limits, key: &services.key, signer: &services.signer };
         let may_send = services.may_write() && settings.runs_milter();
         match may_send.then(|| outage.note("reading the outbox", courier.step(&route))).flatten() {
             Some(true) => {}

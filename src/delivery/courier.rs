@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use log::Level;
 
-use super::stamp;
+use super::{Signer, stamp};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::base::named::Named;
@@ -23,6 +23,7 @@ pub struct Route<'a> {
     pub relay: &'a Relay,
     pub limits: &'a Limits,
     pub key: &'a Key,
+    pub signer: &'a Signer,
 }
 
 pub struct Courier {
@@ -120,6 +121,9 @@ impl Courier {
             report(&item, &fates);
             return settle(db, &item, &fates);
         }
+        // Held mail was written by someone else, and our domain must not vouch for it.
+        let signatures =
+            if item.kind == MailKind::Release { String::new() } else { route.signer.fields_for(&content)? };
         let mut mailer = match self.connection(route.relay) {
             Ok(mailer) => mailer,
             Err(error) => {
@@ -131,7 +135,8 @@ impl Courier {
         outbox::begin_flight(db, flight)?;
         let mail =
             Mail { sender: &item.sender, recipients: &item.recipients, content: &content, utf8_header: item.smtputf8 };
-        let fates = mailer.send(&mail, |accepted| stamp::field(route.key, flight, &item.sender, accepted));
+        let fates =
+            mailer.send(&mail, |accepted| stamp::field(route.key, flight, &item.sender, accepted) + &signatures);
         self.last_sent = Instant::now();
         self.note_relay(mailer.trouble().map_or(Ok(()), |trouble| Err(Kind::Unavailable.error(trouble))));
         self.mailer = mailer.trouble().is_none().then_some(mailer);
