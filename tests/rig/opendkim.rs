@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::dns::DnsServer;
-use super::{Scratch, Server, milter, wait_until};
+use super::{Mail, Scratch, Server, milter, wait_until};
 
 pub struct Opendkim {
     pub endpoint: String,
@@ -22,5 +22,11 @@ impl Opendkim {
         let endpoint = format!("unix:{socket}");
         wait_until("OpenDKIM", || milter::connect(&endpoint).is_ok());
         Opendkim { endpoint, _server: server, _scratch: scratch }
+    }
+
+    /// The text of the fields that it adds to a message.
+    pub fn results(&self, mail: &Mail) -> String {
+        let edits = milter::send(&self.endpoint, mail).unwrap().edits;
+        edits.iter().map(|(_, field)| String::from_utf8_lossy(field)).collect()
     }
 }

@@ -25,6 +25,7 @@ mod promises;
 mod python_site;
 mod releases;
 mod responses;
+mod signing;
 mod spellings;
 mod start_up;
 mod upgrade;
