@@ -60,6 +60,8 @@ pub const TARGETS: &[Target] = &[
     ),
     target("http", http_request, b"PUT /a%40b/?q=%25+&x HTTP/1.1\r\nAuthorization: Bearer t\r\nContent-Length: 2\r\n\r\n[]"),
     target("policy", policy_requests, b"request=smtpd_access_policy\nsender=j\xf6rg@x.org\r\nsize=0\n\nrequest=smtpd_access_policy\nsender=a@b\n\n"),
+    target("smtp_reply", |mut input| drop(crate::mailer::wire::read_reply(&mut input)), b"250-a\r\n250-caf\xe9\r\n250 DSN\r\n"),
+    target("from", |input| drop(crate::mail::mailboxes::read(input, 9)), b"g: \"A \\\" l\" (c) <@r:a.b@x.org>, =?utf-8?q?c=40d?=;"),
     target("resolv_conf", dns::fuzz::resolv_conf, b"nameserver fe80::1%2 # c\n"),
     target(
         "arc",

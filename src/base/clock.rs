@@ -58,6 +58,12 @@ pub fn rfc5322(time: i64) -> String {
     format!("{weekday}, {day:02} {} {year} {} +0000", MONTHS[month as usize - 1], time_of_day(time))
 }
 
+/// For people in any language: `2026-12-20 09:30 UTC`.
+pub fn to_the_minute(time: i64) -> String {
+    let iso = iso(time);
+    format!("{} UTC", iso.rsplit_once(':').map_or(&*iso, |(minute, _)| minute).replace('T', " "))
+}
+
 /// Reads `90`, `0.5`, `90s`, `90m`, `36h`, `7d` or `2w`. The bound keeps sums of times from overflowing.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     const CENTURY: f64 = 36_525.0 * DAY as f64;

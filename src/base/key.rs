@@ -1,6 +1,6 @@
 //! The site's secret, and the hashes made with it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -11,33 +11,47 @@ use super::error::{Context, Kind, Result};
 
 pub const HASH_LENGTH: usize = 38;
 
+/// The first secret makes hashes. Any others are former ones, whose hashes still verify.
 #[derive(Clone)]
-pub struct Key(Hmac<Sha224>);
+pub struct Key(Vec<Hmac<Sha224>>);
 
 impl Key {
-    /// Every byte of the file counts, a last newline too.
-    pub fn load(path: Option<&Path>) -> Result<Key> {
+    /// Every byte of a file counts, a last newline too.
+    pub fn load(path: Option<&Path>, old_paths: &[PathBuf]) -> Result<Key> {
         const ADVICE: &str = "make one with: (umask 027; head -c 32 /dev/urandom | base64 >FILE)";
         let path = path.ok_or_else(|| Kind::Config.error(format_args!("key_file is not set; {ADVICE}")))?;
-        let secret = std::fs::read(path).context(Kind::Config, format_args!("key_file {}", path.display()))?;
-        if secret.trim_ascii().is_empty() {
-            return Err(Kind::Config.error(format_args!("key_file {} is empty; {ADVICE}", path.display())));
-        }
-        Ok(Key::new(&secret))
+        let read = |(key, path): (&str, &Path)| {
+            let secret = std::fs::read(path).context(Kind::Config, format_args!("{key} {}", path.display()))?;
+            if secret.trim_ascii().is_empty() {
+                return Err(Kind::Config.error(format_args!("{key} {} is empty; {ADVICE}", path.display())));
+            }
+            Ok(mac(&secret))
+        };
+        let old = old_paths.iter().map(|path| ("old_key_files", path.as_path()));
+        [("key_file", path)].into_iter().chain(old).map(read).collect::<Result<_>>().map(Key)
     }
 
     pub fn new(secret: &[u8]) -> Key {
-        Key(Hmac::new_from_slice(secret).expect("HMAC takes a key of any length"))
+        Key(vec![mac(secret)])
     }
 
     /// HMAC-SHA224, in URL-safe base64 without padding.
     pub fn hash(&self, text: &str) -> String {
-        URL_SAFE_NO_PAD.encode(self.0.clone().chain_update(text).finalize().into_bytes())
+        self.hashes(text).next().unwrap_or_default()
+    }
+
+    /// Under each secret.
+    pub fn hashes(&self, text: &str) -> impl Iterator<Item = String> {
+        self.0.iter().map(move |mac| URL_SAFE_NO_PAD.encode(mac.clone().chain_update(text).finalize().into_bytes()))
     }
 
     pub fn verify(&self, text: &str, hash: &str) -> bool {
-        hash.len() == HASH_LENGTH && openssl::memcmp::eq(self.hash(text).as_bytes(), hash.as_bytes())
+        hash.len() == HASH_LENGTH && self.hashes(text).any(|ours| openssl::memcmp::eq(ours.as_bytes(), hash.as_bytes()))
     }
+}
+
+fn mac(secret: &[u8]) -> Hmac<Sha224> {
+    Hmac::new_from_slice(secret).expect("HMAC takes a key of any length")
 }
 
 #[cfg(test)]

@@ -51,9 +51,10 @@ impl Bell {
         self.waiter.notify_one();
     }
 
-    pub fn wait(&self, longest: Duration) {
+    /// Says whether it was rung.
+    pub fn wait(&self, longest: Duration) -> bool {
         let waited = self.waiter.wait_timeout_while(self.rung.lock(), longest, |rung| !*rung);
-        *waited.unwrap_or_else(PoisonError::into_inner).0 = false;
+        std::mem::take(&mut *waited.unwrap_or_else(PoisonError::into_inner).0)
     }
 }
 

@@ -13,7 +13,11 @@ use super::text;
 const DISGUISES: [(char, char); 5] =
     [('<', '\u{fdd0}'), ('>', '\u{fdd1}'), ('&', '\u{fdd2}'), ('"', '\u{fdd3}'), ('\'', '\u{fdd4}')];
 
-pub struct Template(mustache::Template);
+pub struct Template {
+    compiled: mustache::Template,
+    /// SHA-256 of the text, in hexadecimal. It shows which wording someone answered.
+    pub hash: String,
+}
 
 impl Template {
     /// The site's file, or the built-in text when there is none.
@@ -33,7 +37,10 @@ impl Template {
         let compiled = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| context.compile(characters)));
         let last_tag = source[..read.get()].rfind("{{").unwrap_or(0);
         let (at, cause) = match compiled {
-            Ok(Ok(template)) => return Ok(Template(template)),
+            Ok(Ok(compiled)) => {
+                let hash = openssl::sha::sha256(source.as_bytes()).iter().map(|byte| format!("{byte:02x}")).collect();
+                return Ok(Template { compiled, hash });
+            }
             Ok(Err(mustache::Error::Parser(ParserError::UnclosedSection(name)))) => {
                 let opening = ['#', '^'].iter().filter_map(|sign| source.rfind(&format!("{sign}{name}"))).max();
                 (opening.unwrap_or(last_tag), format!("the section '{name}' is never closed"))
@@ -49,7 +56,8 @@ impl Template {
     /// Renders with HTML escaping.
     pub fn html(&self, data: &Data) -> Result<String> {
         // The crate panics when a tag stands for a list or a mapping.
-        let rendered = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.0.render_data_to_string(data)));
+        let rendered =
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.compiled.render_data_to_string(data)));
         let rendered = rendered.map_err(|_| Kind::Config.error("template: a tag names something that is not text"))?;
         rendered.context(Kind::Config, "template")
     }

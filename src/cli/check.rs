@@ -59,9 +59,9 @@ pub(super) fn is_exposed(secret: &std::path::Path) -> bool {
 }
 
 fn files(settings: &Settings, checklist: &mut Checklist) {
-    let path = settings.challenge.key_file.as_deref();
-    let key = checklist.test("key", Key::load(path), "key_file must name a secret that this user can read");
-    if let Some(path) = path.filter(|path| is_exposed(path)) {
+    let (path, old_paths) = (settings.challenge.key_file.as_deref(), &settings.challenge.old_key_files);
+    let key = checklist.test("key", Key::load(path, old_paths), "key_file must name a secret that this user can read");
+    for path in path.into_iter().chain(old_paths.iter().map(AsRef::as_ref)).filter(|path| is_exposed(path)) {
         let problem = format!("other users can read or change {}, and with it confirm any address", path.display());
         checklist.warn("key", &problem, "run chmod 640 on it");
     }

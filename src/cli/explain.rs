@@ -6,7 +6,6 @@ use serde_json::json;
 
 use super::call::{Call, Command, Flag, JSON};
 use super::{message_file, output};
-use crate::auth::{Results, Status};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
@@ -15,13 +14,15 @@ use crate::judge::message::{self, Arrival, Author, Judgement, Purpose, Verdict};
 use crate::mail::{Address, Client, Envelope, spelling, split_message};
 use crate::milter::Message;
 use crate::store::Record;
+use crate::store::stash::{self, Id};
 
 pub const COMMAND: Command = Command {
     name: "explain",
-    operands: "SENDER RECIPIENT...",
+    operands: "[SENDER [RECIPIENT...]]",
     summary: "show the verdict that a message would get, and why",
     flags: &[
         Flag::with_value("message", "FILE", "judge the message in this file"),
+        Flag::with_value("held", "ID", "judge this held message again, under today's rules"),
         Flag::with_value("client", "ADDRESS", "check SPF, DKIM and DMARC for mail from this IP address"),
         Flag::with_value("client-name", "NAME", "the client's name in DNS, for the greylist's whitelist"),
         Flag::with_value("helo", "NAME", "the name that the client gave"),
@@ -31,7 +32,11 @@ pub const COMMAND: Command = Command {
     run,
 };
 
-fn run(call: &Call) -> Result<()> {
+/// The envelope that the operands and options describe.
+fn given_envelope(call: &Call) -> Result<Envelope> {
+    if call.operands().len() < 2 {
+        return Err(call.usage(format_args!("{} is missing", ["SENDER", "RECIPIENT"][call.operands().len()])));
+    }
     let as_in_smtp = |text: &String| match Address::written(text) {
         Ok(address) if !text.starts_with('<') => Address::new(format!("<{}>", address.as_str())),
         _ => Address::new(format!("<{}>", spelling::without_brackets(text))),
@@ -41,15 +46,48 @@ fn run(call: &Call) -> Result<()> {
         let address = text.trim().trim_matches(['[', ']']).parse::<IpAddr>();
         address.map(|address| address.to_canonical()).map_err(|_| format!("'{text}' is not an IP address"))
     })?;
-    let envelope = Envelope {
+    Ok(Envelope {
         client: Client { name: call.value("client-name"), address, helo: call.value("helo").unwrap_or_default() },
         login: call.value("login"),
         sender: addresses.next().unwrap_or_default(),
         recipients: addresses.collect(),
         ..Envelope::default()
+    })
+}
+
+/// A held message and its envelope, as they first arrived.
+fn held_message(call: &Call, id: Id) -> Result<(Envelope, Vec<u8>)> {
+    if !call.operands().is_empty()
+        || ["message", "client", "client-name", "helo", "login"].iter().any(|flag| call.has(flag))
+    {
+        return Err(call.usage("--held takes the envelope and the message from the stash"));
+    }
+    let (mut db, mut message) = (call.db()?, Vec::new());
+    let held = stash::describe(&mut db, id)?;
+    stash::read(&mut db, id, &mut message)?;
+    let fact = |name: &str| held["facts"][name].as_str().map(String::from);
+    let address = |text: &Record| Address::new(format!("<{}>", text.as_str().unwrap_or_default()));
+    let client = Client {
+        name: fact("client_name"),
+        address: fact("client").and_then(|it| it.parse().ok()),
+        helo: fact("helo").unwrap_or_default(),
     };
-    let message = message_file::read(call)?.unwrap_or_default();
-    let (headers, mut body) = split_message(&message);
+    let envelope = Envelope {
+        client,
+        login: fact("login"),
+        sender: address(&held["sender"]).resolved_as(fact("sender").as_deref(), ""),
+        recipients: held["recipients"].as_array().into_iter().flatten().map(address).collect(),
+        ..Envelope::default()
+    };
+    Ok((envelope, message))
+}
+
+fn run(call: &Call) -> Result<()> {
+    let (envelope, message) = match call.parsed("held", str::parse)? {
+        Some(id) => held_message(call, id)?,
+        None => (given_envelope(call)?, message_file::read(call)?.unwrap_or_default()),
+    };
+    let (address, (headers, mut body)) = (envelope.client.address, split_message(&message));
     let mut arrival = Arrival::new(Message { envelope, headers, excess: None, can_remove_recipients: true }, &mut body);
 
     let services = call.services()?;
@@ -89,9 +127,7 @@ fn run(call: &Call) -> Result<()> {
         "authors": authors,
         "sanction": facts.sanction().map(Named::name),
         "origin": (facts.checks.is_none() && is_of_interest).then_some(not_checked),
-        "checks": facts.checks.as_ref().zip(address).map(|(checks, client)| {
-            describe_checks(&checks.results, checks.relayed.as_ref().and_then(|it| it.client.address).unwrap_or(client))
-        }),
+        "checks": facts.checks.as_ref().map(|checks| checks.describe(envelope)),
         "dry_run": services.settings.dry_run.then_some("the daemon would log this verdict and accept the message"),
         "policy": policy,
         "sender": sender,
@@ -115,10 +151,7 @@ fn run(call: &Call) -> Result<()> {
     if call.has("json") {
         return Ok(());
     }
-    for check in explanation["checks"].as_array().into_iter().flatten() {
-        let text = |key: &str| check[key].as_str().unwrap_or_default();
-        output::line(format_args!("{} {}: {} ({})", text("method"), text("domain"), text("result"), text("detail")))?;
-    }
+    output::checks(&explanation["checks"])?;
     let sides = [("sender", &sender)]
         .into_iter()
         .chain(authors.iter().map(|author| ("author", author)))
@@ -133,36 +166,6 @@ fn run(call: &Call) -> Result<()> {
         output::line(format_args!("{side} <{}>: {}{rules}", text(side), text("state")))?;
     }
     super::policy::print_explanation(&policy)
-}
-
-fn describe_checks(results: &Results, client: IpAddr) -> Vec<Record> {
-    let record = |method, domain: &str, result: Status, detail: String| {
-        let domain = if domain.is_empty() { "-" } else { domain };
-        json!({"method": method, "domain": domain, "result": result.name(), "detail": detail})
-    };
-    let helo = results.helo_spf.iter().filter(|&helo| !helo.domain.is_empty() && Some(helo) != results.spf.as_ref());
-    let spf = results.spf.iter().map(|spf| ("spf", spf)).chain(helo.map(|helo| ("spf_helo", helo)));
-    let spf = spf.map(|(method, spf)| record(method, &spf.domain, spf.result, spf.explanation(client)));
-    let dkim = results.signatures.iter().map(|signature| {
-        let recovered = signature.recovered.map(|_| "with a mailing list's changes undone");
-        let remark = signature.problem.or(recovered).or(signature.partial.then_some("for part of the body"));
-        let detail =
-            format!("selector {}{}", signature.selector, remark.map(|text| format!(", {text}")).unwrap_or_default());
-        record("dkim", &signature.domain, signature.result, detail)
-    });
-    let dmarc = results.dmarc.iter().map(|dmarc| {
-        let detail = match (&dmarc.published, dmarc.policy) {
-            (Some(published), Some(policy)) => format!("{} asks for {policy}", published.domain),
-            _ if dmarc.author.is_empty() => "the From field has no domain, or too many".into(),
-            _ => "no policy was found".into(),
-        };
-        record("dmarc", &dmarc.author, dmarc.result, detail)
-    });
-    let arc = results
-        .arc
-        .iter()
-        .map(|arc| record("arc", &arc.sealer, arc.result, arc.problem.unwrap_or("the last sealer").into()));
-    spf.chain(dkim).chain(dmarc).chain(arc).collect()
 }
 
 fn describe_recipient(services: &Services, address: &Address) -> Result<Record> {

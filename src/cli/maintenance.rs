@@ -6,7 +6,8 @@ use super::call::{Call, Command, DRY_RUN, Flag, JSON, VERBOSE};
 use super::output::{self, Progress};
 use crate::base::error::Result;
 use crate::base::{clock, text};
-use crate::confirm::{import, operations};
+use crate::confirm::{import, purge};
+use crate::logging;
 use crate::store::lists::{self, Difference};
 use crate::store::{schema, senders};
 
@@ -60,10 +61,10 @@ fn migrate(call: &Call) -> Result<()> {
 fn purge_stash(call: &Call) -> Result<()> {
     let given = call.parsed("ttl", clock::parse_duration)?;
     let (settings, mut progress) = (call.settings()?, Progress::new("messages deleted"));
-    let time_to_live = given.unwrap_or(settings.time_to_live);
-    let purged = operations::purge(&mut call.db()?, time_to_live, &settings.limits, call.is_dry_run(), move |count| {
-        progress.show(count)
-    })?;
+    if !call.is_dry_run() {
+        logging::configure_for_command(&settings.log);
+    }
+    let purged = purge::run(&mut call.db()?, settings, given, call.is_dry_run(), move |count| progress.show(count))?;
     call.report(format_args!("{} messages deleted, {} senders expired", purged.messages, purged.senders))
 }
 

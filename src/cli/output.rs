@@ -52,6 +52,25 @@ pub fn record(format: Format, fields: &[&str], record: &Record) -> Result<()> {
     present.try_for_each(|field| line(format_args!("{field}: {}", cell(&record[field]))))
 }
 
+/// A line for each result of SPF, DKIM, DMARC and ARC.
+pub fn checks(records: &Record) -> Result<()> {
+    records.as_array().into_iter().flatten().try_for_each(|check| {
+        let text = |key: &str| check[key].as_str().unwrap_or_default();
+        line(format_args!("{} {}: {} ({})", text("method"), text("domain"), text("result"), text("detail")))
+    })
+}
+
+/// A line for each record in a list: the label, and then those of `fields` that have a value.
+pub fn entries(label: &str, fields: &[&str], records: &Record) -> Result<()> {
+    records.as_array().into_iter().flatten().try_for_each(|record| {
+        let present = fields.iter().filter(|field| !record[field].is_null());
+        line(format_args!(
+            "{label}: {}",
+            present.map(|field| format!("{field} {}", cell(&record[field]))).collect::<Vec<_>>().join(", ")
+        ))
+    })
+}
+
 /// A listing of any length: a JSON array, aligned columns on a terminal, and else tab-separated lines.
 pub fn listing(format: Format, columns: &[&str], produce: impl FnOnce(Visit) -> Result<()>) -> Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());

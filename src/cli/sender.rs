@@ -1,15 +1,16 @@
-//! `postconfirm sender ...`
+//! `postconfirm sender ...` and `postconfirm find`
 
 use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
-use super::output;
-use crate::base::error::Result;
+use super::output::{self, Format};
+use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::config::lists::ListFile;
 use crate::config::section::as_choice;
+use crate::confirm::find;
 use crate::confirm::operations::{self, Subject};
 use crate::mail::{Address, domain};
-use crate::store::Db;
 use crate::store::senders::{self, Filter, State, Table};
+use crate::store::{Db, Record};
 
 pub const PATTERN: Flag = Flag::switch("pattern", "the arguments are patterns, not addresses");
 pub const CHANGING: &[Flag] = &[PATTERN, DRY_RUN, VERBOSE];
@@ -22,7 +23,7 @@ pub const COMMANDS: &[Command] = &[
         operands: "[TEXT]",
         summary: "list senders, or those that contain TEXT",
         flags: &[
-            Flag::with_value("state", "STATE", "accept, reject, discard, confirm, expired or never_allow"),
+            Flag::with_value("state", "STATE", "accept, reject, discard, pending, expired or never_allow"),
             Flag::with_value("source", "SOURCE", "only those from this source"),
             LIMIT,
             JSON,
@@ -35,6 +36,20 @@ pub const COMMANDS: &[Command] = &[
         summary: "show a sender's state, and why",
         flags: &[PATTERN, JSON],
         run: show,
+    },
+    Command {
+        name: "find",
+        operands: "TEXT...",
+        summary: "find a sender and their mail by a reference, queue id or Message-ID",
+        flags: &[JSON],
+        run: find,
+    },
+    Command {
+        name: "sender resend",
+        operands: "ADDRESS",
+        summary: "send a new challenge to a sender whose mail is waiting",
+        flags: &[DRY_RUN, VERBOSE],
+        run: resend,
     },
     Command {
         name: "sender allow",
@@ -97,6 +112,7 @@ pub fn forget(call: &Call, files: &[ListFile], remove: fn(&mut Db, &str, bool) -
 fn list(call: &Call) -> Result<()> {
     let state = |name: &str| match Table::from_name(&name.replace('-', "_")) {
         Some(Table::NeverAllow) => Ok(Table::NeverAllow.to_string()),
+        _ if name.trim().eq_ignore_ascii_case("pending") => Ok(State::Confirm.to_string()),
         _ => as_choice::<State>(name).map(|state| state.to_string()),
     };
     let filter = Filter {
@@ -112,7 +128,36 @@ fn list(call: &Call) -> Result<()> {
 
 fn show(call: &Call) -> Result<()> {
     let sender = operations::describe_sender(&mut call.db()?, &subjects(call)?[0], &call.settings()?.limits)?;
-    output::record(call.format(), &["sender", "state", "rule", "never_allow", "routes", "held"], &sender)
+    if call.has("json") { output::json(&sender) } else { print(&sender) }
+}
+
+fn print(sender: &Record) -> Result<()> {
+    output::record(Format::Text, &["sender", "state", "rule", "never_allow", "routes", "held"], sender)?;
+    let challenge = ["created", "reference", "recipient", "route", "fate", "settled", "detail"];
+    output::entries("challenge", &challenge, &sender["challenges"])?;
+    output::entries("confirmed", &["created", "way", "recipient", "route"], &sender["confirmations"])
+}
+
+fn find(call: &Call) -> Result<()> {
+    let text = call.operands().join(" ");
+    let found = find::senders_for(&mut call.db()?, &text, &call.settings()?.limits)?;
+    if found.is_empty() {
+        return Err(Kind::NotFound.error(format_args!("no challenge, held message or sender matches '{text}'")));
+    }
+    if call.has("json") {
+        return output::json(&found.into());
+    }
+    found.iter().try_for_each(|sender| {
+        print(sender)?;
+        output::entries("mail", &["id", "created", "state", "reason", "recipients", "subject"], &sender["mail"])
+    })
+}
+
+fn resend(call: &Call) -> Result<()> {
+    let (services, text) = (call.services()?, &call.operands()[0]);
+    let sender = Address::written(text).map_err(|cause| Kind::Data.error(cause))?;
+    let reference = call.change(|db| services.confirm.resend(db, &sender))?;
+    call.report(format_args!("queued a challenge with the reference {reference}"))
 }
 
 fn settle(call: &Call, state: State) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 
 use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
-use super::output;
+use super::output::{self, Format};
 use crate::base::error::{Kind, Result};
 use crate::base::{clock, text};
 use crate::config::section::as_choice;
@@ -31,7 +31,7 @@ pub const COMMANDS: &[Command] = &[
     Command {
         name: "stash show",
         operands: "ID",
-        summary: "show a held message's envelope and header",
+        summary: "show a held message's envelope, why it is held, and its header",
         flags: &[Flag::switch("raw", "write the message itself"), JSON],
         run: show,
     },
@@ -104,7 +104,12 @@ fn show(call: &Call) -> Result<()> {
         ],
         &held,
     )?;
-    if call.has("json") { Ok(()) } else { output::line("").and_then(|()| show_lines(headers.as_bytes())) }
+    if call.has("json") {
+        return Ok(());
+    }
+    output::record(Format::Text, &["client", "client_name", "helo", "login", "marked_by", "evidence"], &held["facts"])?;
+    output::checks(&held["facts"]["checks"])?;
+    output::line("").and_then(|()| show_lines(headers.as_bytes()))
 }
 
 /// Refuses to act on everything by accident, or on some of the ids when others are wrong.
@@ -113,9 +118,14 @@ fn act(call: &Call, filter: &Filter, action: fn(&mut Db, &Filter) -> Result<i64>
     if filter.ids.is_empty() && !is_chosen && !call.has("all") {
         return Err(call.usage("name the messages by id or by a filter, or give --all"));
     }
-    call.change(|db| {
+    let count = call.change(|db| {
         filter.ids.iter().try_for_each(|&id| stash::describe(db, id).map(drop)).and_then(|()| action(db, filter))
-    })
+    })?;
+    // From cron, finding nothing is the usual thing and no reason for a mail.
+    if count == 0 && io::stderr().is_terminal() {
+        log::warn!("no held message matches, or it is on its way already");
+    }
+    Ok(count)
 }
 
 fn release(call: &Call) -> Result<()> {

@@ -39,6 +39,7 @@ named! {
 pub struct Challenge {
     pub handlers: Vec<Handler>,
     pub key_file: Option<PathBuf>,
+    pub old_key_files: Vec<PathBuf>,
     pub template: Option<PathBuf>,
     pub route_template: Option<PathBuf>,
     pub admin_address: String,
@@ -107,6 +108,7 @@ impl Challenge {
                 None => vec![Handler::Internal],
             },
             key_file: root.path("key_file")?,
+            old_key_files: root.paths("old_key_files")?.unwrap_or_default(),
             template: root.path("mail_template")?,
             route_template: root.path("route_template")?,
             admin_address: root.text_or("admin_address", "")?,

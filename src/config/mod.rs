@@ -37,6 +37,8 @@ pub struct Settings {
     pub challenge: challenge::Challenge,
     pub signing_keys: Vec<signing::KeyEntry>,
     pub time_to_live: Duration,
+    /// How long a sender stays `expired` before their row is deleted.
+    pub keep_expired: Option<Duration>,
     pub lists: lists::Lists,
     pub dns: dns::Dns,
     pub auth: Option<auth::Auth>,
@@ -83,7 +85,7 @@ impl Settings {
 
     fn read(root: &Section, document: &cfg::Document) -> Result<Settings> {
         let loopback = Endpoint::Tcp { host: "127.0.0.1".into(), port: root.number("milter_port", 1999)? };
-        let cache = root.section("cache")?;
+        let (cache, purge) = (root.section("cache")?, root.section("purge")?);
         Ok(Settings {
             milter: root.listen("milter_", Some(loopback))?,
             dry_run: root.flag("dry_run", false)?,
@@ -92,7 +94,8 @@ impl Settings {
             relay: relay::Relay::read(root)?,
             challenge: challenge::Challenge::read(root)?,
             signing_keys: signing::read(root)?,
-            time_to_live: root.section("purge")?.duration("time_to_live", 86_400)?,
+            time_to_live: purge.duration("time_to_live", 86_400)?,
+            keep_expired: purge.optional_duration("keep_expired", 90 * 86_400)?,
             lists: lists::Lists::read(root)?,
             dns: dns::Dns::read(&root.section("dns")?)?,
             auth: root.optional_section("auth")?.as_ref().map(auth::Auth::read).transpose()?,

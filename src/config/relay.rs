@@ -1,9 +1,13 @@
 //! How to reach the SMTP server that takes our mail.
 
+use std::time::Duration;
+
 use super::section::Section;
 use crate::base::error::Result;
 use crate::base::named::named;
 use crate::base::sys;
+
+pub const MOST_CONNECTIONS: usize = 64;
 
 named! {
     pub enum SmtpTls {
@@ -23,7 +27,12 @@ pub struct Relay {
     pub login: Option<(String, String)>,
     pub tls: SmtpTls,
     pub validate_certificates: bool,
-    pub timeout: Option<std::time::Duration>,
+    pub timeout: Option<Duration>,
+    /// For the reply to the final dot.
+    pub dot_timeout: Option<Duration>,
+    pub connections: usize,
+    /// How long a temporary failure is retried.
+    pub give_up: Option<Duration>,
 }
 
 impl Relay {
@@ -37,6 +46,10 @@ impl Relay {
         if !helo.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(root.error("smtp_helo_host", "is not a host name"));
         }
+        let connections = root.number("smtp_connections", 4)?;
+        if !(1..=MOST_CONNECTIONS).contains(&connections) {
+            return Err(root.error("smtp_connections", format_args!("must be from 1 to {MOST_CONNECTIONS}")));
+        }
         Ok(Relay {
             host: root.text_or("smtp_host", "localhost")?.trim_start_matches('[').trim_end_matches(']').into(),
             port: root.number("smtp_port", 25)?,
@@ -45,6 +58,9 @@ impl Relay {
             tls: root.choice("smtp_tls")?.unwrap_or(SmtpTls::WhenOffered),
             validate_certificates: root.flag("smtp_validate_certs", false)?,
             timeout: root.optional_duration("smtp_timeout", 120)?,
+            dot_timeout: root.optional_duration("smtp_dot_timeout", 600)?,
+            connections,
+            give_up: root.optional_duration("smtp_give_up", 5 * 86_400)?,
         })
     }
 }

@@ -1,5 +1,7 @@
 //! The mail that asks a sender to confirm.
 
+use std::time::Duration;
+
 use super::{link, token};
 use crate::base::error::Result;
 use crate::base::key::Key;
@@ -7,8 +9,8 @@ use crate::base::template::Template;
 use crate::base::{clock, random, text};
 use crate::config::Settings;
 use crate::mail::compose::Draft;
-use crate::mail::{Address, Headers, spelling, words};
-use crate::store::stash::NewChallenge;
+use crate::mail::{Headers, spelling, words};
+use crate::store::challenges::{Challenge, Written};
 
 const BUILT_IN_TEMPLATE: &str = include_str!("../../etc/confirm.email.mustache");
 const BUILT_IN_ROUTE_TEMPLATE: &str = include_str!("../../etc/route.email.mustache");
@@ -23,7 +25,7 @@ pub struct ChallengeWriter {
     key: Key,
     admin_address: String,
     from: String,
-    resend: bool,
+    time_to_live: Duration,
     own_name: String,
     base_url: Option<String>,
 }
@@ -37,44 +39,40 @@ impl ChallengeWriter {
             key,
             admin_address: settings.challenge.admin_address.clone(),
             from: settings.challenge.remail_sender.as_str().into(),
-            resend: settings.challenge.resend_confirmation,
+            time_to_live: settings.time_to_live,
             own_name: settings.relay.helo.clone(),
             base_url: settings.web.as_ref().map(|web| web.base_url.clone()),
         };
         let mut headers = Headers::default();
         headers.push(b"Subject", b" test");
         for route in [None, Some("c.invalid")] {
-            writer.write(&Address::new("a@invalid"), route, &["b@invalid"], &headers)?;
+            writer.write(new_challenge("a@invalid", "b@invalid", route), &["b@invalid"], &headers)?;
         }
         Ok(writer)
     }
 
-    /// With a `route`, it asks an accepted sender whether mail by way of that domain is theirs.
-    pub fn write(
-        &self,
-        sender: &Address,
-        route: Option<&str>,
-        protected: &[&str],
-        held: &Headers,
-    ) -> Result<NewChallenge> {
-        let (reference, recipient) = (random::word::<12>(), protected.first().copied().unwrap_or_default());
-        let subject = token::subject(&self.key, sender.as_str(), recipient, &reference);
-        let url = self.base_url.as_ref().map(|base_url| link::url(base_url, &self.key, &reference));
+    /// `protected` are the addresses that the held message is for. A challenge with a route asks an accepted sender
+    /// whether mail by way of that domain is theirs.
+    pub fn write(&self, challenge: Challenge, protected: &[&str], held: &Headers) -> Result<Written> {
+        let Challenge { reference, sender, recipient, route } = &challenge;
+        let subject = token::subject(&self.key, sender, recipient, reference);
+        let url = self.base_url.as_ref().map(|base_url| link::url(base_url, &self.key, reference));
         let template = if route.is_some() { &self.route_template } else { &self.template };
         let body = template.plain_text(&[
-            ("route", route.unwrap_or_default()),
+            ("route", route.as_deref().unwrap_or_default()),
+            ("expires", &clock::to_the_minute(clock::now().saturating_add_unsigned(self.time_to_live.as_secs()))),
             ("subject", &text::one_line(&held.subject(), LONGEST_SUBJECT)),
-            ("sender_address", sender.as_str()),
+            ("sender_address", sender),
             ("recipient_address", &protected.join(", ")),
             ("challenge_address", recipient),
             ("admin_address", &self.admin_address),
-            ("id", &reference),
+            ("id", reference),
             ("full_ref", &subject),
             ("confirm_url", &url.unwrap_or_default()),
         ])?;
         let mut draft = Draft::default()
             .field("From", &spelling::without_needless_quotes(recipient))
-            .field("To", &spelling::without_needless_quotes(sender.as_str()))
+            .field("To", &spelling::without_needless_quotes(sender))
             .field("Subject", &words::encode(&subject))
             .field("Date", &clock::rfc5322(clock::now()))
             .field("Message-ID", &format!("<{reference}{ID_MARK}{}>", self.own_name));
@@ -85,14 +83,22 @@ impl ChallengeWriter {
         }
         let message =
             draft.field("Auto-Submitted", "auto-replied").field("X-Auto-Response-Suppress", "All").text(&body);
-        Ok(NewChallenge {
-            reference,
-            recipient: recipient.into(),
-            from: self.from.clone(),
-            message,
-            resend: self.resend,
-        })
+        Ok(Written { challenge, from: self.from.clone(), message, template_hash: template.hash.clone() })
     }
+}
+
+pub fn new_challenge(sender: &str, recipient: &str, route: Option<&str>) -> Challenge {
+    Challenge {
+        reference: random::word::<12>(),
+        sender: sender.into(),
+        recipient: recipient.into(),
+        route: route.map(String::from),
+    }
+}
+
+/// The reference in a challenge's Message-ID, which is given with its brackets.
+pub fn reference_in(message_id: &str) -> Option<&str> {
+    Some(message_id.strip_prefix('<')?.split_once(ID_MARK)?.0)
 }
 
 /// The reference in the id of the message that this one replies to, if that has the form of a challenge's.
@@ -101,5 +107,5 @@ pub fn reference_replied_to(headers: &Headers) -> Option<&str> {
     if parents.is_empty() {
         parents.extend(headers.message_ids("References").pop());
     }
-    parents.into_iter().find_map(|id| Some(id[1..].split_once(ID_MARK)?.0))
+    parents.into_iter().find_map(reference_in)
 }

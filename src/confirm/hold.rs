@@ -1,11 +1,13 @@
 //! Storing a message, together with the challenge that it draws.
 
 use super::Confirm;
-use super::challenge_mail::LONGEST_SUBJECT;
+use super::challenge_mail::{LONGEST_SUBJECT, new_challenge};
 use crate::base::error::Result;
 use crate::base::{clock, text};
 use crate::mail::{Address, Envelope, Headers, compose};
-use crate::store::stash::{self, HoldReason, NewMessage, Stored};
+use crate::store::Record;
+use crate::store::holding::{self, NewChallenge, NewMessage, Stored};
+use crate::store::stash::HoldReason;
 
 pub struct Hold<'a> {
     pub envelope: &'a Envelope,
@@ -23,6 +25,10 @@ pub struct Hold<'a> {
     /// Those whom it is held for. Any others are getting it now.
     pub recipients: Vec<&'a Address>,
     pub reason: HoldReason,
+    /// What is known about it, for `stash show`.
+    pub facts: Record,
+    /// The sender is verified or proved, so their challenge goes before others.
+    pub is_verified: bool,
     /// Whether to challenge the sender, unless a challenge is pending.
     pub may_challenge: bool,
     /// The sender has not been looked up, so any rule for them stops the hold.
@@ -30,31 +36,42 @@ pub struct Hold<'a> {
 }
 
 impl Confirm {
-    pub fn hold(&self, hold: &Hold) -> Result<Stored> {
-        let envelope = hold.envelope;
-        let challenge = hold
-            .may_challenge
-            .then(|| self.writer.write(hold.sender, hold.route, &hold.protected, hold.headers))
-            .transpose()?;
+    /// Also gives the reference of the challenge, if one was queued.
+    pub fn hold(&self, hold: &Hold) -> Result<(Stored, Option<String>)> {
+        let challenge = hold.may_challenge.then(|| self.challenge_for(hold)).transpose()?;
+        let received = compose::received(hold.envelope, &self.settings.relay.helo, clock::now());
         let message = NewMessage {
             sender: hold.sender,
-            envelope_sender: &envelope.sender,
+            envelope: hold.envelope,
             route: hold.route,
             recipients: hold.recipients.iter().map(|recipient| recipient.typed()).collect(),
             content: hold.content,
-            smtputf8: envelope.smtputf8,
-            trace: &[&*hold.own_fields, &compose::received(envelope, &self.settings.relay.helo, clock::now())].concat(),
-            queue_id: &envelope.queue_id,
+            trace: &[&*hold.own_fields, &received].concat(),
+            message_id: hold.headers.message_ids("Message-ID").first().copied(),
+            facts: &hold.facts.to_string(),
             subject: &text::one_line(&hold.headers.subject(), LONGEST_SUBJECT),
             reason: hold.reason,
             unseen: hold.is_presumed_stranger,
         };
-        stash::hold(&self.store, &message, challenge.as_ref(), self.most_held(hold))
+        let stored = holding::hold(&self.store, &message, challenge.as_ref(), self.most_held(hold))?;
+        let queued = challenge.filter(|_| matches!(stored, Stored::Held { challenged: true, .. }));
+        Ok((stored, queued.map(|challenge| challenge.written.challenge.reference)))
+    }
+
+    fn challenge_for(&self, hold: &Hold) -> Result<NewChallenge> {
+        let challenge =
+            new_challenge(hold.sender.as_str(), hold.protected.first().copied().unwrap_or_default(), hold.route);
+        Ok(NewChallenge {
+            written: self.writer.write(challenge, &hold.protected, hold.headers)?,
+            resend: self.settings.challenge.resend_confirmation,
+            time_to_live: self.settings.time_to_live,
+            is_verified: hold.is_verified,
+        })
     }
 
     /// Whether `hold` would find too many of the sender's messages held already.
     pub fn is_full(&self, hold: &Hold) -> Result<bool> {
-        let held = stash::count_against_limit(&mut self.store.connect()?, &hold.sender.identity(), hold.reason)?;
+        let held = holding::count_against_limit(&mut self.store.connect()?, &hold.sender.identity(), hold.reason)?;
         Ok(held >= self.most_held(hold))
     }
 

@@ -8,7 +8,7 @@ use crate::base::error::Result;
 use crate::base::key::{HASH_LENGTH, Key};
 use crate::base::named::named;
 use crate::config::Settings;
-use crate::mail::Address;
+use crate::store::challenges::{self, Challenge, Way};
 use crate::store::senders::{self, State};
 use crate::store::stash::{self, Filter, Id};
 use crate::store::{Db, Page, Record, Store, collect, mutes};
@@ -95,14 +95,13 @@ impl Links {
     pub fn visit(&self, token: &str, wish: &Wish) -> Result<Visit> {
         let Some(reference) = reference(&self.key, token) else { return Ok(Visit::of(Outcome::Wrong)) };
         let mut db = self.store.connect()?;
-        let Some(challenged) = senders::challenged(&mut db, reference)? else { return Ok(Visit::of(Outcome::Expired)) };
-        let identity = Address::new(&challenged.sender).identity().into_owned();
-        let visit =
-            db.attempt(self.settings.dry_run, |db| self.grant(db, &identity, challenged.route.as_deref(), wish))?;
+        let Some(challenged) = challenges::find(&mut db, reference)? else { return Ok(Visit::of(Outcome::Expired)) };
+        let visit = db.attempt(self.settings.dry_run, |db| self.grant(db, &challenged, wish))?;
         Ok(Visit { sender: challenged.sender, reference: reference.into(), route: challenged.route, ..visit })
     }
 
-    fn grant(&self, db: &mut Db, identity: &str, route: Option<&str>, wish: &Wish) -> Result<Visit> {
+    fn grant(&self, db: &mut Db, challenge: &Challenge, wish: &Wish) -> Result<Visit> {
+        let (identity, route) = (&challenge.identity(), challenge.route.as_deref());
         if !matches!(wish, Wish::Look) {
             senders::lock(db, identity)?;
         }
@@ -118,7 +117,7 @@ impl Links {
         match (visit.outcome, wish) {
             (Outcome::Pending, Wish::Confirm) => {
                 (visit.outcome, visit.changed) =
-                    (Outcome::Confirmed, response::confirm(db, identity, route, &patterns)?);
+                    (Outcome::Confirmed, response::confirm(db, challenge, Way::Link, &patterns)?);
                 if mutes::until(db, identity)?.is_some() {
                     mutes::set(db, identity, Duration::ZERO)?;
                 }

@@ -4,15 +4,18 @@ pub mod automatic;
 mod challenge_mail;
 mod correspondents;
 mod directory;
+pub mod find;
 mod hold;
 pub mod import;
 pub mod link;
 mod memo;
 pub mod operations;
+pub mod purge;
 mod query_handler;
 mod recipient_rules;
 mod recipients;
 mod response;
+mod rewrite;
 mod standing;
 pub mod token;
 

@@ -1,6 +1,4 @@
-//! What operators and housekeeping do to senders, recipients and held mail.
-
-use std::time::Duration;
+//! What operators do to senders, recipients and held mail.
 
 use serde_json::json;
 
@@ -13,7 +11,7 @@ use crate::mail::Address;
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Entry, OPERATOR, State, Table};
 use crate::store::stash::{self, Filter, HoldReason};
-use crate::store::{Db, Record, purge, routes};
+use crate::store::{Db, Page, Record, challenges, collect, routes};
 
 /// The width of the columns that hold patterns.
 const LONGEST_STORED: usize = 255;
@@ -64,10 +62,15 @@ pub fn settle_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limi
     db.transaction(|db| {
         if subject.is_pattern() {
             senders::set_pattern(db, &key, state)?;
-            return release_all_accepted(db, limits);
+            let patterns = SenderPatterns::load(db, limits.pattern_size)?;
+            challenges::withdraw(db, None, |identity, is_about_route| {
+                !is_about_route && patterns.standing(identity, &[]).state.is_settled()
+            })?;
+            return release_accepted(db, &patterns, None);
         }
         senders::lock(db, &key)?;
         senders::set(db, &key, state, OPERATOR)?;
+        challenges::withdraw(db, Some(&key), |_, is_about_route| !is_about_route || state != State::Accept)?;
         if state != State::Accept {
             return Ok(0);
         }
@@ -124,7 +127,7 @@ pub fn never_allow(db: &mut Db, subject: &Subject, reason: Option<&str>, limits:
     Ok(())
 }
 
-/// A sender's state, the rule that gives it, and how many of their messages are held.
+/// A sender's state, the rule that gives it, their challenges, and how many of their messages are held.
 pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Result<Record> {
     let key = subject.sender_key();
     if subject.is_pattern() {
@@ -141,6 +144,8 @@ pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Resul
         "rule": rule.map(Entry::to_string),
         "never_allow": rows.iter().find(|row| row.table == Table::NeverAllow).map(Entry::to_string),
         "routes": Some(routes::of(db, &key)?).filter(|routes| !routes.is_empty()),
+        "challenges": challenges::history(db, &key)?,
+        "confirmations": collect(|each| challenges::list_confirmations(db, Some(&key), Page::default(), each))?,
         "held": stash::count(db, &Filter::held_from(&key, &[]))?,
     }))
 }
@@ -178,30 +183,4 @@ pub fn release_accepted(db: &mut Db, patterns: &SenderPatterns, among: Option<&[
         }
     }
     waiting.iter().map(|filter| stash::release(db, filter)).sum()
-}
-
-pub struct Purged {
-    pub messages: u64,
-    pub senders: usize,
-}
-
-pub fn purge(
-    db: &mut Db,
-    time_to_live: Duration,
-    limits: &Limits,
-    dry_run: bool,
-    mut progress: impl FnMut(u64),
-) -> Result<Purged> {
-    let mut work = |db: &mut Db| {
-        // With no daemon running, an accepted sender's mail would still look unanswered.
-        release_all_accepted(db, limits)?;
-        let mut messages = 0;
-        while let deleted @ 1.. = purge::delete_old_mail(db, time_to_live)? {
-            messages += deleted;
-            progress(messages);
-        }
-        let senders = purge::expire_senders(db, dry_run)?;
-        purge::delete_leftovers(db, time_to_live).map(|()| Purged { messages, senders })
-    };
-    if dry_run { db.attempt(true, work) } else { work(db) }
 }

@@ -7,6 +7,7 @@ use super::{Confirm, Standing, challenge_mail};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::mail::{Address, Envelope, Headers};
+use crate::store::challenges::{self, Challenge, Way};
 use crate::store::senders::{self, State};
 use crate::store::stash::{self, Filter};
 use crate::store::{Db, routes};
@@ -23,18 +24,16 @@ pub enum Response {
     Wrong,
     /// It replies to a challenge for this sender, but its subject has a wrong token or none.
     Unproved {
-        sender: Address,
+        sender: String,
         has_token: bool,
     },
     Valid(Challenged),
 }
 
-/// The sender whom a valid token is for. Someone else may have sent it.
+/// The challenge that a valid token is from, and the standing of its sender. Someone else may have sent the token.
 #[derive(Debug)]
 pub struct Challenged {
-    pub sender: Address,
-    /// Set when they were asked about a new route.
-    pub route: Option<String>,
+    pub challenge: Challenge,
     /// For a route, `confirm` means that it awaits their answer, and `accept` that it has had it.
     pub standing: Standing,
     /// They were accepted so long ago that the token is only being quoted.
@@ -44,9 +43,10 @@ pub struct Challenged {
 }
 
 impl Response {
-    pub fn challenged(&self) -> Option<&Address> {
+    pub fn challenged(&self) -> Option<&str> {
         match self {
-            Response::Unproved { sender, .. } | Response::Valid(Challenged { sender, .. }) => Some(sender),
+            Response::Unproved { sender, .. } => Some(sender),
+            Response::Valid(challenged) => Some(&challenged.challenge.sender),
             Response::None | Response::Wrong => None,
         }
     }
@@ -60,34 +60,35 @@ impl Confirm {
             return Ok(Response::None);
         }
         let db = &mut self.store.connect()?;
-        let parent = reference.map(|reference| senders::challenged(db, reference)).transpose()?.flatten();
-        let by_token = |token| challenged_sender(db, &self.key, token, &envelope.sender).transpose();
-        let by_cut_token = || {
-            let (parent, reference) = parent.as_ref().zip(reference)?;
-            let sent = token::subject(&self.key, &parent.sender, &parent.recipient, reference);
-            token::has_start_of(&subject, &sent).then(|| (Address::new(&parent.sender), parent.route.clone()))
+        let parent = reference.map(|reference| challenges::find(db, reference)).transpose()?.flatten();
+        let by_token = |token| challenge_with(db, &self.key, token, &envelope.sender).transpose();
+        let has_cut_token = |parent: &Challenge| {
+            let sent = token::subjects(&self.key, &parent.sender, &parent.recipient, &parent.reference);
+            sent.iter().any(|sent| token::has_start_of(&subject, sent))
         };
         let has_token = tokens.iter().any(|token| !token.is_doubtful);
-        let Some((sender, route)) = tokens.iter().find_map(by_token).transpose()?.or_else(by_cut_token) else {
+        let Some(challenge) =
+            tokens.iter().find_map(by_token).transpose()?.or_else(|| parent.clone().filter(has_cut_token))
+        else {
             return Ok(match parent {
-                Some(parent) => Response::Unproved { sender: Address::new(parent.sender), has_token },
+                Some(parent) => Response::Unproved { sender: parent.sender, has_token },
                 None if has_token => Response::Wrong,
                 None => Response::None,
             });
         };
-        let identity = sender.identity();
-        let standing = as_to_route(self.directory.look_up(&identity, db)?, db, &identity, route.as_deref())?;
-        let is_long_accepted = match &route {
+        let (identity, route) = (challenge.identity(), challenge.route.as_deref());
+        let standing = as_to_route(self.directory.look_up(&identity, db)?, db, &identity, route)?;
+        let is_long_accepted = match route {
             _ if standing.state != State::Accept => false,
             Some(route) => routes::age(db, &identity, route)? > Some(REPEATS_WITHIN),
             None => !senders::has_changed_within(db, &identity, REPEATS_WITHIN)?,
         };
-        Ok(Response::Valid(Challenged { sender, route, standing, is_long_accepted, is_reply: parent.is_some() }))
+        Ok(Response::Valid(Challenged { challenge, standing, is_long_accepted, is_reply: parent.is_some() }))
     }
 
     /// Accepts a challenged sender or their route and queues their mail, in one transaction. Returns how many messages.
-    pub fn confirm(&self, Challenged { sender, route, .. }: &Challenged) -> Result<i64> {
-        confirm(&mut self.store.connect()?, &sender.identity(), route.as_deref(), &self.directory.patterns())
+    pub fn confirm(&self, challenge: &Challenge) -> Result<i64> {
+        confirm(&mut self.store.connect()?, challenge, Way::Reply, &self.directory.patterns())
     }
 }
 
@@ -103,23 +104,23 @@ pub fn as_to_route(standing: Standing, db: &mut Db, identity: &str, route: Optio
     Ok(Standing { state, ..standing })
 }
 
-/// The sender for whom the token was made, and the route that they were asked about; None when it is wrong.
-fn challenged_sender(
-    db: &mut Db,
-    key: &Key,
-    token: &Token,
-    replier: &Address,
-) -> Result<Option<(Address, Option<String>)>> {
+/// The challenge that had this token; None when the token is wrong.
+fn challenge_with(db: &mut Db, key: &Key, token: &Token, replier: &Address) -> Result<Option<Challenge>> {
     let fits = |sender: &str, recipient: &str, reference: &str| {
         key.verify(&token::hashed_text(sender, recipient, reference), &token.hash)
     };
-    if let Some(ours) = senders::challenged(db, &token.reference)? {
+    if let Some(ours) = challenges::find(db, &token.reference)? {
         // A mail program may mangle a recipient that is not ASCII; the hash still shows who had the challenge.
         let same_recipient =
             !ours.recipient.is_ascii() || token::without_gaps(&ours.recipient).eq_ignore_ascii_case(&token.recipient);
-        return Ok((same_recipient && fits(&ours.sender, &ours.recipient, &token.reference))
-            .then(|| (Address::new(ours.sender), ours.route)));
+        return Ok((same_recipient && fits(&ours.sender, &ours.recipient, &token.reference)).then_some(ours));
     }
+    let sent_to = |sender| Challenge {
+        reference: token.reference.clone(),
+        sender,
+        recipient: token.recipient.clone(),
+        route: None,
+    };
     // The Python postconfirm hashed the sender as it was spelled, and a reference that may start with a space.
     let spaced = format!(" {}", token.reference);
     let fits_sender = |sender: &str, stored: &[String]| {
@@ -130,10 +131,10 @@ fn challenged_sender(
         let fitting = |row: &senders::Entry| {
             [&row.sender, &row.sender.to_lowercase()].iter().any(|sender| fits_sender(sender, &row.refs))
         };
-        rows.into_iter().find(fitting).map(|row| (Address::new(row.sender), None))
+        rows.into_iter().find(fitting).map(|row| sent_to(row.sender))
     };
     if fits_sender(replier.as_str(), &[]) || fits_sender(&replier.identity(), &[]) {
-        return Ok(Some((replier.clone(), None)));
+        return Ok(Some(sent_to(replier.as_str().into())));
     }
     match among(senders::rows(db, &replier.identity())?) {
         Some(sender) => Ok(Some(sender)),
@@ -143,15 +144,19 @@ fn challenged_sender(
 
 /// Accepts a sender or their route, unless someone has turned them away meanwhile, and queues the mail that waited
 /// for that. Returns how many messages.
-pub fn confirm(db: &mut Db, identity: &str, route: Option<&str>, patterns: &super::SenderPatterns) -> Result<i64> {
+pub fn confirm(db: &mut Db, challenge: &Challenge, way: Way, patterns: &super::SenderPatterns) -> Result<i64> {
     const SOURCE: &str = "postconfirm";
+    let (identity, route) = (&challenge.identity(), challenge.route.as_deref());
     db.transaction(|db| {
         senders::lock(db, identity)?;
-        match (patterns.standing(identity, &senders::rows(db, identity)?).state, route) {
+        let is_news = match (patterns.standing(identity, &senders::rows(db, identity)?).state, route) {
             (State::Accept, Some(route)) => routes::add(db, identity, route, SOURCE)?,
-            (State::Accept, None) => {}
+            (State::Accept, None) => false,
             (State::Reject | State::Discard, _) | (_, Some(_)) => return Ok(0),
-            (_, None) => senders::set(db, identity, State::Accept, SOURCE)?,
+            (_, None) => senders::set(db, identity, State::Accept, SOURCE).map(|()| true)?,
+        };
+        if is_news {
+            challenges::record_confirmation(db, challenge, way)?;
         }
         stash::release(db, &Filter::awaiting_answer(identity, route))
     })

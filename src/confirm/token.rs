@@ -20,7 +20,14 @@ pub struct Token {
 }
 
 pub fn subject(key: &Key, sender: &str, recipient: &str, reference: &str) -> String {
-    format!("Confirm: {recipient}:{reference}:{}", key.hash(&hashed_text(sender, recipient, reference)))
+    subjects(key, sender, recipient, reference).swap_remove(0)
+}
+
+/// The subject under the present key, and under each old one.
+pub fn subjects(key: &Key, sender: &str, recipient: &str, reference: &str) -> Vec<String> {
+    key.hashes(&hashed_text(sender, recipient, reference))
+        .map(|hash| format!("Confirm: {recipient}:{reference}:{hash}"))
+        .collect()
 }
 
 pub fn hashed_text(sender: &str, recipient: &str, reference: &str) -> String {

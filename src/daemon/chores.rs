@@ -1,39 +1,18 @@
-//! The background threads that send mail and keep house.
+//! The background threads that keep house.
 
 use std::time::{Duration, Instant};
 
 use super::Daemon;
 use crate::base::error::Result;
-use crate::delivery::{Courier, Route};
 use crate::judge::Services;
 use crate::judge::request::upkeep;
 use crate::logging::{Outage, counters};
 use crate::store::Store;
 use crate::store::changes;
 
-/// How soon mail that another process queued is noticed.
-const OUTBOX_POLL: Duration = Duration::from_millis(500);
 /// How much of the greylist a killed daemon can forget.
 const GREYLIST_WRITE_INTERVAL: Duration = Duration::from_millis(200);
 const TICK: Duration = Duration::from_millis(500);
-
-pub fn send_mail(daemon: &Daemon, store: &Store) {
-    let (mut courier, mut outage) = (Courier::new(store.clone()), Outage::default());
-    while !daemon.stop.is_requested() {
-        let services = daemon.services();
-        let settings = &services.settings;
-        let route =
-            Route { relay: &settings.relay, limits: &settings.limits, key: &services.key, signer: &services.signer };
-        let may_send = services.may_write() && settings.runs_milter();
-        match may_send.then(|| outage.note("reading the outbox", courier.step(&route))).flatten() {
-            Some(true) => {}
-            Some(false) if courier.rest().is_zero() => services.shared.outbox_bell.wait(OUTBOX_POLL),
-            Some(false) => drop(daemon.stop.sleep(courier.rest().min(OUTBOX_POLL))),
-            None => drop(daemon.stop.sleep(OUTBOX_POLL)),
-        }
-    }
-    courier.hang_up();
-}
 
 pub fn log_counters(daemon: &Daemon, _: &Store) {
     let (started, mut last) = (Instant::now(), Instant::now());

@@ -2,6 +2,7 @@
 
 mod bookkeeping;
 mod chores;
+mod couriers;
 mod http;
 mod listener;
 mod milter;
@@ -23,6 +24,7 @@ use crate::base::error::Result;
 use crate::base::sync::{self, RwLock, Stop};
 use crate::base::sys;
 use crate::config::Settings;
+use crate::config::relay::MOST_CONNECTIONS;
 use crate::judge::{Services, Shared};
 use crate::logging;
 use crate::store::{MAIL_PATIENCE, Store};
@@ -109,17 +111,22 @@ pub fn serve(set_up: impl FnOnce() -> Result<Setup>) -> Result<()> {
     let listeners = listeners.collect::<Result<Vec<_>>>()?;
     let signal_handle = signals.handle();
     let watching = sync::spawn("watcher", move || watcher.run().inspect_err(|_| signal_handle.close()))?;
-    let start = |name, patience, work: fn(&Daemon, &Store)| {
-        let (daemon, store) = (daemon.clone(), store(patience)?);
+    let start_with = |store: Store, name, work: fn(&Daemon, &Store)| {
+        let daemon = daemon.clone();
         sync::spawn(name, move || work(&daemon, &store))
     };
+    let start = |name, patience, work| start_with(store(patience)?, name, work);
     start("listen", MAIL_PATIENCE, watcher::listen)?;
     start("sweep", BACKGROUND_PATIENCE, watcher::sweep)?;
     start("prune", BACKGROUND_PATIENCE, chores::prune_changes)?;
     start("tidy", BACKGROUND_PATIENCE, chores::keep_tidy)?;
     let to_finish = [
         start("greylist", MAIL_PATIENCE, chores::write_greylist)?,
-        start("courier", BACKGROUND_PATIENCE, chores::send_mail)?,
+        start_with(
+            Store::new(&settings.db, MOST_CONNECTIONS as u32 + 1, Some(BACKGROUND_PATIENCE))?,
+            "couriers",
+            couriers::run,
+        )?,
         start("counters", BACKGROUND_PATIENCE, chores::log_counters)?,
         start("recorder", MAIL_PATIENCE, bookkeeping::record)?,
         start("purge", BACKGROUND_PATIENCE, bookkeeping::purge)?,

@@ -1,82 +1,116 @@
-//! Sends the outbox, one message to a transaction, so that a crash can repeat one message at most.
+//! Sends the outbox. Several couriers work side by side, each with its own connection and one message to a transaction,
+//! so a crash can repeat one message for each.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use log::Level;
-
+use super::settling::{self, back_off};
 use super::{Signer, stamp};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::base::named::Named;
 use crate::base::random;
+use crate::base::sync::{Bell, Mutex};
 use crate::config::Limits;
 use crate::config::relay::Relay;
-use crate::logging::{Line, Outage, counters};
+use crate::logging::Outage;
+use crate::mail::dsn::Dsn;
 use crate::mailer::{Fate, Mail, Mailer};
-use crate::store::outbox::{self, Attempt, Item, MailKind, Turn};
-use crate::store::{Db, Store};
+use crate::store::outbox::{self, Item, MailKind};
+use crate::store::{Db, Store, turns};
 
 const KEEP_IDLE_CONNECTION: Duration = Duration::from_secs(2);
 
-/// The settings in force for one step.
-pub struct Route<'a> {
+/// What one step works with, under the settings of that moment.
+pub struct Orders<'a> {
     pub relay: &'a Relay,
     pub limits: &'a Limits,
     pub key: &'a Key,
     pub signer: &'a Signer,
+    /// Wakes another courier.
+    pub bell: &'a Bell,
+    /// Gives a challenge's text as it should be now, or None when the challenge is no longer wanted.
+    pub review_challenge: &'a ReviewChallenge<'a>,
 }
 
-pub struct Courier {
-    store: Store,
-    mailer: Option<Mailer>,
-    last_sent: Instant,
-    /// The relay that `mailer` and `failures` are about.
+type ReviewChallenge<'a> = dyn Fn(&mut Db, &Item, Vec<u8>) -> Result<Option<Vec<u8>>> + 'a;
+
+/// What the couriers of one daemon share.
+#[derive(Default)]
+pub struct Depot {
+    health: Mutex<Health>,
+    /// Mail that the relay has been given and the database has not settled. If settling fails the row's lock is gone,
+    /// and only this keeps the next courier from sending the message again.
+    in_hand: Mutex<HashSet<i64>>,
+}
+
+/// How the relay is doing. One in trouble is backed off as a whole, not once for each message.
+#[derive(Default)]
+struct Health {
     relay: Option<Relay>,
     failures: u32,
-    resting_until: Instant,
+    resting_until: Option<Instant>,
+    /// The message that the last trouble came with.
+    last_troubled: Option<i64>,
     outage: Outage,
-    /// What the relay said and the database has not recorded yet. Nothing more is sent until it has.
+}
+
+impl Health {
+    fn rest(&self) -> Duration {
+        self.resting_until.map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()))
+    }
+
+    fn note(&mut self, result: Result<()>) {
+        if self.outage.note("sending mail", result).is_some() {
+            self.failures = 0;
+        } else if self.rest().is_zero() {
+            self.resting_until = Some(Instant::now() + back_off(self.failures));
+            self.failures += 1;
+        }
+    }
+}
+
+pub struct Courier<'a> {
+    depot: &'a Depot,
+    store: Store,
+    /// With the settings that it was opened under.
+    mailer: Option<(Mailer, Relay)>,
+    last_sent: Instant,
+    /// That of the last release, which is looked at first.
+    lane: Option<String>,
+    /// What the relay said and the database has not recorded yet. This courier sends nothing more until it has.
     unrecorded: Option<(Item, Vec<Fate>)>,
 }
 
-/// One second, doubling to five minutes.
-fn back_off(earlier_failures: u32) -> Duration {
-    Duration::from_secs(2u64.saturating_pow(earlier_failures).min(300))
-}
-
-impl Courier {
-    pub fn new(store: Store) -> Courier {
-        let now = Instant::now();
-        Courier {
-            store,
-            mailer: None,
-            last_sent: now,
-            relay: None,
-            failures: 0,
-            resting_until: now,
-            outage: Outage::default(),
-            unrecorded: None,
-        }
+impl<'a> Courier<'a> {
+    pub fn new(depot: &'a Depot, store: Store) -> Courier<'a> {
+        Courier { depot, store, mailer: None, last_sent: Instant::now(), lane: None, unrecorded: None }
     }
 
-    /// How much longer a relay that failed is left alone.
+    /// How much longer a relay that failed is left alone. A connection that works is used regardless.
     pub fn rest(&self) -> Duration {
-        self.resting_until.saturating_duration_since(Instant::now())
+        if self.mailer.is_some() { Duration::ZERO } else { self.depot.health.lock().rest() }
+    }
+
+    /// Whether it has a connection to close or an outcome to record.
+    pub fn is_busy(&self) -> bool {
+        self.mailer.is_some() || self.has_unrecorded()
+    }
+
+    pub fn has_unrecorded(&self) -> bool {
+        self.unrecorded.is_some()
     }
 
     /// Deals with one message, and says whether there was one. Errors are the database's.
-    pub fn step(&mut self, route: &Route) -> Result<bool> {
-        if let Some((item, fates)) = &self.unrecorded {
-            let record = |db: &mut Db| if outbox::claim_again(db, item)? { settle(db, item, fates) } else { Ok(()) };
-            self.store.connect()?.transaction(record)?;
-            self.unrecorded = None;
-        }
-        if self.relay.as_ref() != Some(route.relay) {
+    pub fn step(&mut self, orders: &Orders) -> Result<bool> {
+        self.record_late(orders)?;
+        if self.depot.health.lock().relay.as_ref() != Some(orders.relay) {
             outbox::retry_now(&mut self.store.connect()?)?;
-            self.hang_up();
-            (self.relay, self.failures, self.resting_until) = (Some(route.relay.clone()), 0, Instant::now());
+            *self.depot.health.lock() = Health { relay: Some(orders.relay.clone()), ..Health::default() };
         }
-        if self.last_sent.elapsed() > KEEP_IDLE_CONNECTION {
+        if self.last_sent.elapsed() > KEEP_IDLE_CONNECTION
+            || self.mailer.as_ref().is_some_and(|(_, relay)| relay != orders.relay)
+        {
             self.hang_up();
         }
         if !self.rest().is_zero() {
@@ -86,124 +120,105 @@ impl Courier {
         if self.mailer.is_none() && !outbox::has_mail_due(&mut db)? {
             return Ok(false);
         }
-        let was_mail = db.transaction(|db| {
-            for &kind in MailKind::ALL {
-                if kind == MailKind::Challenge && !outbox::take_challenge_turn(db, route.limits)? {
-                    continue;
-                }
-                if let Some(item) = outbox::claim(db, kind)? {
-                    return self.deal_with(db, item, route).map(|()| true);
-                }
-            }
-            Ok(false)
-        })?;
-        self.unrecorded = None;
-        Ok(was_mail)
+        let (urgent, others) = MailKind::ALL.split_at(2);
+        Ok(self.send_one(&mut db, urgent, orders)?
+            || turns::consider_next(&mut db, orders.limits)?
+            || self.send_one(&mut db, others, orders)?)
     }
 
     pub fn hang_up(&mut self) {
-        if let Some(mailer) = self.mailer.take() {
+        if let Some((mailer, _)) = self.mailer.take() {
             mailer.quit();
         }
     }
 
-    fn deal_with(&mut self, db: &mut Db, item: Item, route: &Route) -> Result<()> {
-        if item.kind == MailKind::Challenge {
-            match outbox::challenge_turn(db, &item, route.limits)? {
-                Turn::Now => {}
-                Turn::Postponed => return Ok(()),
-                Turn::NoLongerPending => return outbox::withdraw(db, &item),
+    fn record_late(&mut self, orders: &Orders) -> Result<()> {
+        let Some((item, fates)) = &self.unrecorded else { return Ok(()) };
+        let record = |db: &mut Db| {
+            if outbox::claim_again(db, item)? { settling::settle(db, item, fates, orders.relay) } else { Ok(()) }
+        };
+        self.store.connect()?.transaction(record)?;
+        self.put_down();
+        Ok(())
+    }
+
+    fn put_down(&mut self) {
+        if let Some((item, _)) = self.unrecorded.take() {
+            self.depot.in_hand.lock().remove(&item.id);
+        }
+    }
+
+    fn send_one(&mut self, db: &mut Db, kinds: &[MailKind], orders: &Orders) -> Result<bool> {
+        let was_mail = db.transaction(|db| {
+            let mut item = self.lane.take().map_or(Ok(None), |lane| outbox::claim_in_lane(db, &lane))?;
+            if item.is_none() {
+                item = kinds.iter().find_map(|&kind| outbox::claim(db, kind).transpose()).transpose()?;
+                // Where there is one message there may be more, for a courier who is idle.
+                item.iter().for_each(|_| orders.bell.ring());
             }
-        }
-        let Some(content) = outbox::content(db, &item)? else { return outbox::withdraw(db, &item) };
-        if item.recipients.is_empty() {
-            let fates = [Fate::Refused("the message has no recipients".into())];
-            report(&item, &fates);
-            return settle(db, &item, &fates);
-        }
+            match item.filter(|item| !self.depot.in_hand.lock().contains(&item.id)) {
+                Some(item) => self.deal_with(db, item, orders).map(|()| true),
+                None => Ok(false),
+            }
+        })?;
+        self.put_down();
+        Ok(was_mail)
+    }
+
+    fn deal_with(&mut self, db: &mut Db, item: Item, orders: &Orders) -> Result<()> {
+        self.lane.clone_from(&item.lane);
+        let content = match outbox::content(db, &item)? {
+            Some(stored) if item.kind == MailKind::Challenge => (orders.review_challenge)(db, &item, stored)?,
+            stored => stored,
+        };
+        let Some(content) = content else { return outbox::withdraw(db, item.id) };
+        let fates = match item.recipients.is_empty() {
+            true => vec![Fate::Refused("the message has no recipients".into())],
+            false => match self.send(db, &item, &content, orders)? {
+                Some(fates) => fates,
+                None => return outbox::take_turn_back(db, &item),
+            },
+        };
+        settling::report(&item, &fates, orders.relay);
+        let (item, fates) = self.unrecorded.insert((item, fates));
+        settling::settle(db, item, fates, orders.relay)
+    }
+
+    /// None when the relay cannot be reached.
+    fn send(&mut self, db: &mut Db, item: &Item, content: &[u8], orders: &Orders) -> Result<Option<Vec<Fate>>> {
         // Held mail was written by someone else, and our domain must not vouch for it.
         let signatures =
-            if item.kind == MailKind::Release { String::new() } else { route.signer.fields_for(&content)? };
-        let mut mailer = match self.connection(route.relay) {
-            Ok(mailer) => mailer,
-            Err(error) => {
-                self.note_relay(Err(error));
-                return Ok(());
-            }
-        };
+            if item.kind == MailKind::Release { String::new() } else { orders.signer.fields_for(content)? };
         let flight = i64::from_be_bytes(random::bytes());
         outbox::begin_flight(db, flight)?;
-        let mail =
-            Mail { sender: &item.sender, recipients: &item.recipients, content: &content, utf8_header: item.smtputf8 };
-        let fates =
-            mailer.send(&mail, |accepted| stamp::field(route.key, flight, &item.sender, accepted) + &signatures);
-        self.last_sent = Instant::now();
-        self.note_relay(mailer.trouble().map_or(Ok(()), |trouble| Err(Kind::Unavailable.error(trouble))));
-        self.mailer = mailer.trouble().is_none().then_some(mailer);
-        report(&item, &fates);
-        let (item, fates) = self.unrecorded.insert((item, fates));
-        settle(db, item, fates)
-    }
-
-    fn connection(&mut self, relay: &Relay) -> Result<Mailer> {
         let just_used = self.last_sent.elapsed() < Duration::from_millis(100);
-        let alive = self.mailer.take().and_then(|mut mailer| (just_used || mailer.is_alive()).then_some(mailer));
-        alive.map_or_else(|| Mailer::connect(relay), Ok)
-    }
-
-    /// A relay in trouble is backed off as a whole, not once for each message.
-    fn note_relay(&mut self, result: Result<()>) {
-        if self.outage.note("sending mail", result).is_some() {
-            self.failures = 0;
-        } else {
-            self.resting_until = Instant::now() + back_off(self.failures);
-            self.failures += 1;
-        }
-    }
-}
-
-/// A message without recipients has one fate all the same.
-fn by_recipient<'a>(item: &'a Item, fates: &'a [Fate]) -> impl Iterator<Item = (&'a str, &'a Fate)> {
-    item.recipients.iter().map(String::as_str).chain([""]).zip(fates)
-}
-
-fn settle(db: &mut Db, item: &Item, fates: &[Fate]) -> Result<()> {
-    let retry_in = back_off(item.attempts.unsigned_abs());
-    let mut attempt = Attempt { delivered: Vec::new(), deferred: Vec::new(), error: None, retry_in };
-    for (recipient, fate) in by_recipient(item, fates) {
-        match fate {
-            Fate::Sent => attempt.delivered.push(recipient),
-            Fate::Refused(cause) => attempt.error = Some(cause),
-            Fate::Deferred(cause) => {
-                attempt.deferred.push(recipient);
-                attempt.error.get_or_insert(cause);
+        let kept = self.mailer.take().and_then(|(mut mailer, _)| (just_used || mailer.is_alive()).then_some(mailer));
+        let is_new = kept.is_none();
+        let mut mailer = match kept.map_or_else(|| Mailer::connect(orders.relay), Ok) {
+            Ok(mailer) => mailer,
+            Err(error) => {
+                self.depot.health.lock().note(Err(error));
+                return Ok(None);
             }
-        }
-    }
-    outbox::settle(db, item, &attempt)
-}
-
-fn report(item: &Item, fates: &[Fate]) {
-    for alike in by_recipient(item, fates).collect::<Vec<_>>().chunk_by(|a, b| a.1 == b.1) {
-        let (level, status, detail) = match alike[0].1 {
-            Fate::Sent => (Level::Info, "sent", ""),
-            Fate::Deferred(cause) => (Level::Warn, "deferred", cause.as_str()),
-            Fate::Refused(cause) => (Level::Error, "refused", cause.as_str()),
         };
-        counters::count(("outbox", status, item.kind.name()));
-        let line =
-            Line::about(&item.queue_id).field("mail", item.kind).field("status", status).address("from", &item.sender);
-        line.addresses("to", alike.iter().map(|(to, _)| *to))
-            .optional("stash", item.stash_id)
-            .text("detail", detail)
-            .log(level);
-    }
-}
+        let dsn = if item.kind == MailKind::Challenge { &Dsn::never(&item.recipients) } else { &item.dsn };
+        let mail =
+            Mail { sender: &item.sender, recipients: &item.recipients, dsn, content, utf8_header: item.smtputf8 };
+        self.depot.in_hand.lock().insert(item.id);
+        let fates =
+            mailer.send(&mail, |accepted| stamp::field(orders.key, flight, &item.sender, accepted) + &signatures);
+        self.last_sent = Instant::now();
 
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn retries_double_from_a_second_to_five_minutes() {
-        assert_eq!([0, 1, 8, 9, 4000].map(|failures| super::back_off(failures).as_secs()), [1, 2, 256, 300, 300]);
+        let mut health = self.depot.health.lock();
+        match mailer.trouble() {
+            // The same message again is that message's trouble, and must not hold up the others.
+            Some(_) if health.last_troubled.replace(item.id) == Some(item.id) => {}
+            Some(trouble) => health.note(Err(Kind::Unavailable.error(trouble))),
+            // An old connection that works does not show that the relay takes new ones.
+            None if is_new => health.note(Ok(())),
+            None => {}
+        }
+        self.mailer = mailer.trouble().is_none().then(|| (mailer, orders.relay.clone()));
+        Ok(Some(fates))
     }
 }

@@ -69,7 +69,7 @@ impl Services {
     pub fn new(settings: Arc<Settings>, shared: Arc<Shared>) -> Result<Services> {
         // Without the milter nothing is signed, so any key will do.
         let key = match settings.runs_milter() {
-            true => Key::load(settings.challenge.key_file.as_deref())?,
+            true => Key::load(settings.challenge.key_file.as_deref(), &settings.challenge.old_key_files)?,
             false => Key::new(&crate::base::random::bytes::<32>()),
         };
         let greylist = shared.policy.greylisting(&settings, &shared.store)?;

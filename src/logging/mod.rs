@@ -6,8 +6,8 @@ mod line;
 use std::fmt::Display;
 use std::fs::{File, OpenOptions};
 use std::io::{self, IsTerminal, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use syslog::{Facility, Formatter3164, LoggerBackend};
 
 use crate::base::error::{Context, Kind, Result};
 use crate::base::sync::{Mutex, RwLock};
-use crate::base::{clock, text};
+use crate::base::{clock, sys, text};
 use crate::config::log::{Log, Target};
 pub use line::Line;
 
@@ -25,6 +25,8 @@ static STDERR_IS_TAKEN: AtomicBool = AtomicBool::new(false);
 
 enum Output {
     Stderr,
+    /// Standard error, for warnings and errors only.
+    Complaints,
     File(File),
     Syslog(Mutex<Syslog>),
 }
@@ -53,8 +55,7 @@ fn write_to_stderr(level: Level, message: &str, line: &str) -> io::Result<()> {
 pub fn configure(settings: &Log) -> Result<()> {
     let mut outputs = Vec::new();
     if let Some(path) = &settings.file {
-        let file = OpenOptions::new().append(true).create(true).mode(0o640).open(path);
-        outputs.push(Output::File(file.context(Kind::Config, format_args!("log.filename {}", path.display()))?));
+        outputs.push(Output::File(open(path)?));
     }
     let mut syslog = Syslog { socket: settings.socket.clone(), facility: settings.facility, logger: None, stuck: None };
     match settings.target {
@@ -70,6 +71,36 @@ pub fn configure(settings: &Log) -> Result<()> {
     Ok(())
 }
 
+/// For a command whose work belongs in the daemon's log. Cron mails whatever is printed, so routine lines go to the file
+/// and to syslog, and never to standard error.
+pub fn configure_for_command(settings: &Log) {
+    let mut outputs = vec![Output::Complaints];
+    match settings.file.as_deref().map(open_for_daemon).transpose() {
+        Ok(file) => outputs.extend(file.map(Output::File)),
+        Err(error) => log::warn!("{error}"),
+    }
+    let syslog = Syslog { socket: settings.socket.clone(), facility: settings.facility, logger: None, stuck: None };
+    if settings.target == Some(Target::Syslog) || settings.target.is_none() && settings.file.is_none() {
+        outputs.push(Output::Syslog(Mutex::new(syslog)));
+    }
+    *OUTPUTS.write() = outputs;
+    log::set_max_level(settings.level.max(log::LevelFilter::Warn));
+}
+
+fn open(path: &Path) -> Result<File> {
+    let file = OpenOptions::new().append(true).create(true).mode(0o640).open(path);
+    file.context(Kind::Config, format_args!("log.filename {}", path.display()))
+}
+
+/// A file that root makes goes to the owner of its folder, or the daemon could not open it afterwards.
+fn open_for_daemon(path: &Path) -> Result<File> {
+    let (is_new, file) = (!path.exists(), open(path)?);
+    if let Some(folder) = path.parent().and_then(|folder| folder.metadata().ok()).filter(|_| is_new && sys::is_root()) {
+        std::os::unix::fs::fchown(&file, Some(folder.uid()), Some(folder.gid()))?;
+    }
+    Ok(file)
+}
+
 pub fn report_panics() {
     std::panic::set_hook(Box::new(|panic| log::error!("bug, please report it: {panic}")));
 }
@@ -80,7 +111,7 @@ pub fn last_words(error: &dyn Display) {
     let outputs = std::mem::take(&mut *OUTPUTS.write());
     if !STDERR_IS_TAKEN.load(Relaxed)
         && !outputs.is_empty()
-        && !outputs.iter().any(|output| matches!(output, Output::Stderr))
+        && !outputs.iter().any(|output| matches!(output, Output::Stderr | Output::Complaints))
     {
         log::error!("{error}");
     }
@@ -107,7 +138,8 @@ impl log::Log for Logger {
         let message = text::printable(&message);
         let stamped = || format!("{} postconfirm[{}]: {message}\n", clock::iso(clock::now()), std::process::id());
         let outputs = OUTPUTS.read();
-        if outputs.is_empty() {
+        let is_command = outputs.first().is_none_or(|output| matches!(output, Output::Complaints));
+        if is_command && record.level() <= Level::Warn {
             let _ = write_to_stderr(record.level(), &message, &format!("postconfirm: {message}\n"));
         }
         // A log that cannot be written must not stop the mail.
@@ -115,6 +147,8 @@ impl log::Log for Logger {
             let _ = match output {
                 Output::File(file) => (&*file).write_all(stamped().as_bytes()),
                 Output::Syslog(syslog) if syslog.lock().send(record.level(), &message) => Ok(()),
+                Output::Complaints => Ok(()),
+                Output::Syslog(_) if is_command => Ok(()),
                 Output::Syslog(_) | Output::Stderr => write_to_stderr(record.level(), &message, &stamped()),
             };
         }

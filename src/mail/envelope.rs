@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use super::Address;
+use super::dsn::Dsn;
 
 /// The SMTP client.
 #[derive(Clone, Debug, Default)]
@@ -27,4 +28,5 @@ pub struct Envelope {
     /// Whether the client asked for SMTPUTF8.
     pub smtputf8: bool,
     pub recipients: Vec<Address>,
+    pub dsn: Dsn,
 }

@@ -3,6 +3,7 @@
 pub mod address;
 pub mod compose;
 pub mod domain;
+pub mod dsn;
 mod envelope;
 mod headers;
 pub mod identity;

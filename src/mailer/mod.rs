@@ -1,43 +1,52 @@
-//! An SMTP client for the relay. It settles each recipient by itself, which `lettre`'s transport cannot.
+//! An SMTP client for the relay. It settles each recipient by itself.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+mod connection;
+pub mod wire;
+
+use std::io;
 use std::time::Duration;
 
-use lettre::transport::smtp::Error as SmtpError;
-use lettre::transport::smtp::authentication::{Credentials, Mechanism};
-use lettre::transport::smtp::client::{SmtpConnection, TlsParameters};
-use lettre::transport::smtp::extension::{ClientId, Extension};
+use crate::base::error::{Kind, Result};
+use crate::config::relay::Relay;
+use crate::mail::dsn::Dsn;
+use connection::Connection;
+use wire::Reply;
 
-use crate::base::error::{Context, Kind, Result};
-use crate::config::relay::{Relay, SmtpTls};
-
-const LONGEST_GREETING: Duration = Duration::from_secs(30);
-
+/// What became of a message for one recipient, with the relay's words.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fate {
     Sent,
     Deferred(String),
+    /// The relay is well, but cannot take mail for this recipient just now.
+    RecipientDeferred(String),
+    /// The final dot was sent and no answer came, so the relay may have the message.
+    Unknown(String),
     Refused(String),
 }
 
 pub struct Mail<'a> {
     pub sender: &'a str,
     pub recipients: &'a [String],
+    pub dsn: &'a Dsn,
     pub content: &'a [u8],
     /// Whether a header that is not ASCII is meant as UTF-8.
     pub utf8_header: bool,
 }
 
 pub struct Mailer {
-    smtp: SmtpConnection,
+    smtp: Connection,
+    timeout: Option<Duration>,
+    dot_timeout: Option<Duration>,
     /// Why the connection can carry nothing more.
     trouble: Option<String>,
 }
 
 impl Mailer {
     pub fn connect(relay: &Relay) -> Result<Mailer> {
-        let connected = open(relay).context(Kind::Unavailable, format_args!("relay {}:{}", relay.host, relay.port));
-        Ok(Mailer { smtp: connected?, trouble: None })
+        let unavailable =
+            |error| Kind::Unavailable.error(format_args!("relay {}:{}: {}", relay.host, relay.port, describe(&error)));
+        let smtp = Connection::open(relay).map_err(unavailable)?;
+        Ok(Mailer { smtp, timeout: relay.timeout, dot_timeout: relay.dot_timeout, trouble: None })
     }
 
     pub fn trouble(&self) -> Option<&str> {
@@ -45,12 +54,12 @@ impl Mailer {
     }
 
     pub fn is_alive(&mut self) -> bool {
-        self.smtp.test_connected()
+        self.command("NOOP", 2) == Fate::Sent
     }
 
     pub fn quit(mut self) {
         if self.trouble.is_none() && self.smtp.set_timeout(Some(Duration::from_secs(1))).is_ok() {
-            let _ = self.smtp.quit();
+            let _ = self.smtp.command("QUIT");
         }
     }
 
@@ -63,14 +72,12 @@ impl Mailer {
         if opened != Fate::Sent {
             return vec![opened; mail.recipients.len()];
         }
-        let mut fates: Vec<_> = mail.recipients.iter().map(|to| self.recipient(to)).collect();
+        let mut fates: Vec<_> = mail.recipients.iter().map(|to| self.recipient(to, mail.dsn)).collect();
         let accepted = mail.recipients.iter().zip(&fates).filter(|(_, fate)| **fate == Fate::Sent);
         let accepted: Vec<_> = accepted.map(|(to, _)| to.as_str()).collect();
         let mut data = if accepted.is_empty() { Fate::Deferred(String::new()) } else { self.command("DATA", 3) };
         if data == Fate::Sent {
-            let field = first_field(accepted);
-            let reply = self.smtp.message_iter([field.as_bytes()].into_iter().chain(mail.content.chunks(64 << 10)));
-            data = self.fate(reply, 2);
+            data = self.data(&first_field(accepted), mail.content);
         } else if self.command("RSET", 2) != Fate::Sent {
             self.trouble.get_or_insert("RSET was refused".into());
         }
@@ -79,92 +86,82 @@ impl Mailer {
     }
 
     fn mail_command(&self, mail: &Mail) -> Result<String, &'static str> {
-        let offers = |extension| self.smtp.server_info().supports_feature(extension);
         let utf8_envelope = !mail.sender.is_ascii() || mail.recipients.iter().any(|to| !to.is_ascii());
         if mail.sender.contains(char::is_control) {
             return Err("the sender's address holds a control character");
         }
-        if utf8_envelope && !offers(Extension::SmtpUtfEight) {
+        if utf8_envelope && !self.smtp.offers("SMTPUTF8") {
             return Err("an address needs SMTPUTF8, which the relay does not offer");
         }
+        if wire::hides_final_dot(mail.content) {
+            return Err("the message has a lone dot after a bare CR, which a relay might take for its end");
+        }
         let mut header = mail.content.split(|&byte| byte == b'\n').take_while(|line| *line != b"\r");
-        let utf8 =
-            utf8_envelope || mail.utf8_header && offers(Extension::SmtpUtfEight) && !header.all(<[u8]>::is_ascii);
-        let eight_bit = offers(Extension::EightBitMime) && !mail.content.is_ascii();
+        let utf8 = utf8_envelope || mail.utf8_header && self.smtp.offers("SMTPUTF8") && !header.all(<[u8]>::is_ascii);
+        let eight_bit = self.smtp.offers("8BITMIME") && !mail.content.is_ascii();
         let (body, utf8) = (if eight_bit { " BODY=8BITMIME" } else { "" }, if utf8 { " SMTPUTF8" } else { "" });
-        Ok(format!("MAIL FROM:<{}>{body}{utf8}", mail.sender))
+        Ok(format!("MAIL FROM:<{}>{body}{utf8}{}", mail.sender, self.if_offered(mail.dsn.of_sender())))
     }
 
-    fn recipient(&mut self, address: &str) -> Fate {
+    fn if_offered(&self, dsn_parameters: Option<&str>) -> String {
+        dsn_parameters
+            .filter(|_| self.smtp.offers("DSN"))
+            .map(|parameters| format!(" {parameters}"))
+            .unwrap_or_default()
+    }
+
+    fn recipient(&mut self, address: &str, dsn: &Dsn) -> Fate {
         if address.contains(char::is_control) {
             return Fate::Refused("the address holds a control character".into());
         }
-        self.command(&format!("RCPT TO:<{address}>"), 2)
+        match self.command(&format!("RCPT TO:<{address}>{}", self.if_offered(dsn.of_recipient(address))), 2) {
+            Fate::Deferred(reply) if self.trouble.is_none() => Fate::RecipientDeferred(reply),
+            fate => fate,
+        }
+    }
+
+    /// The relay may filter the message before it answers, so that answer has a time of its own.
+    fn data(&mut self, fields: &str, message: &[u8]) -> Fate {
+        if let Err(error) = self.smtp.data(fields, message) {
+            return self.fate(Err(error), 2);
+        }
+        let reply = self.smtp.set_timeout(self.dot_timeout).and_then(|()| self.smtp.reply());
+        if let Err(error) = self.smtp.set_timeout(self.timeout) {
+            self.trouble = Some(describe(&error));
+        }
+        match reply {
+            Err(error) => Fate::Unknown(self.trouble.insert(describe(&error)).clone()),
+            reply => self.fate(reply, 2),
+        }
     }
 
     fn command(&mut self, command: &str, expected_class: u16) -> Fate {
         if let Some(trouble) = &self.trouble {
             return Fate::Deferred(trouble.clone());
         }
-        let reply = self.smtp.command(format_args!("{command}\r\n"));
+        let reply = self.smtp.command(command);
         self.fate(reply, expected_class)
     }
 
-    fn fate(
-        &mut self,
-        reply: Result<lettre::transport::smtp::response::Response, SmtpError>,
-        expected_class: u16,
-    ) -> Fate {
+    fn fate(&mut self, reply: io::Result<Reply>, expected_class: u16) -> Fate {
         let trouble = match reply {
-            Ok(reply) if u16::from(reply.code()) / 100 == expected_class => return Fate::Sent,
-            Ok(reply) => format!("unexpected reply {}", reply.code()),
-            Err(error) => match error.status().map(u16::from) {
+            Ok(reply) => match reply.code {
+                code if code / 100 == expected_class => return Fate::Sent,
                 // 421 closes the connection, and 530 wants a login: neither is about this message.
-                None | Some(421 | 530) => describe(&error),
-                Some(500..) => return Fate::Refused(describe(&error)),
-                Some(_) => return Fate::Deferred(describe(&error)),
+                421 | 530 => reply.to_string(),
+                500.. => return Fate::Refused(reply.to_string()),
+                400.. => return Fate::Deferred(reply.to_string()),
+                code => format!("unexpected reply {code}"),
             },
+            Err(error) => describe(&error),
         };
         Fate::Deferred(self.trouble.insert(trouble).clone())
     }
 }
 
-fn describe(error: &SmtpError) -> String {
-    match (error.status(), std::error::Error::source(error)) {
-        (Some(code), Some(text)) => format!("{code} {text}"),
-        _ if error.is_timeout() => "no answer in time".into(),
+fn describe(error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => "no answer in time".into(),
         _ => error.to_string(),
     }
-}
-
-fn open(relay: &Relay) -> Result<SmtpConnection, Box<dyn std::error::Error>> {
-    let addresses: Vec<SocketAddr> = (relay.host.as_str(), relay.port).to_socket_addrs()?.collect();
-    let name = ClientId::Domain(relay.helo.clone());
-    let tls = || {
-        let lax = !relay.validate_certificates;
-        TlsParameters::builder(relay.host.clone())
-            .dangerous_accept_invalid_certs(lax)
-            .dangerous_accept_invalid_hostnames(lax)
-            .build()
-    };
-    let implicit = (relay.tls == SmtpTls::Implicit).then(tls).transpose()?;
-    let greeting = relay.timeout.unwrap_or(LONGEST_GREETING).min(LONGEST_GREETING);
-    let mut smtp = SmtpConnection::connect(&addresses[..], Some(greeting), &name, implicit.as_ref(), None)
-        .map_err(|e| describe(&e))?;
-    if relay.tls == SmtpTls::Required || relay.tls == SmtpTls::WhenOffered && smtp.can_starttls() {
-        smtp.starttls(&tls()?, &name)?;
-    }
-    if let Some((user, password)) = &relay.login {
-        if !smtp.is_encrypted() && !addresses.iter().all(|address| address.ip().is_loopback()) {
-            return Err("it offers no TLS, and the password is never sent unencrypted to another host".into());
-        }
-        // A server's text can echo what it was sent, so only the code is kept.
-        let refusal = |error: SmtpError| {
-            error.status().map_or_else(|| describe(&error), |code| format!("login refused with {code}"))
-        };
-        smtp.auth(&[Mechanism::Plain, Mechanism::Login], &Credentials::new(user.clone(), password.clone()))
-            .map_err(refusal)?;
-    }
-    smtp.set_timeout(relay.timeout)?;
-    Ok(smtp)
 }

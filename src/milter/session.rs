@@ -97,7 +97,7 @@ impl<'a, F: Filter> Session<'a, F> {
             b'C' => self.client = client(payload)?,
             b'H' => self.client.helo = name(payload.string()?),
             b'M' => self.begin(payload.string()?, payload.0),
-            b'R' => self.recipient(payload.string()?)?,
+            b'R' => self.recipient(payload.string()?, payload.0)?,
             b'L' => self.field(payload.string()?, payload.string()?)?,
             b'T' | b'U' => {}
             _ => return Err(malformed(format!("unexpected command {:?}", char::from(command)))),
@@ -129,15 +129,16 @@ impl<'a, F: Filter> Session<'a, F> {
 
     /// Starts a message, and forgets the one before: Sendmail sends no abort between messages.
     fn begin(&mut self, sender: &[u8], parameters: &[u8]) {
-        let envelope = Envelope {
+        let mut envelope = Envelope {
             client: self.client.clone(),
             mta: self.mta.clone(),
             queue_id: take(&mut self.queue_id),
             login: self.login.take(),
             sender: Address::new(sender).resolved_as(self.resolved.take().as_deref(), &self.mta),
-            smtputf8: parameters.split(|&byte| byte == 0).any(|parameter| parameter.eq_ignore_ascii_case(b"SMTPUTF8")),
-            recipients: Vec::new(),
+            smtputf8: words(parameters).any(|parameter| parameter.eq_ignore_ascii_case(b"SMTPUTF8")),
+            ..Envelope::default()
         };
+        envelope.dsn.note_sender(words(parameters));
         let can_remove_recipients = self.agreement.allows(negotiation::REMOVE_RECIPIENT);
         let message = Message { envelope, headers: Headers::default(), excess: None, can_remove_recipients };
         self.stage = Stage::Gathering(Box::new((message, Claim::new(self.bounds.buffered_bytes))));
@@ -153,11 +154,14 @@ impl<'a, F: Filter> Session<'a, F> {
         Ok(message.excess.is_none().then_some(message))
     }
 
-    fn recipient(&mut self, address: &[u8]) -> io::Result<()> {
+    fn recipient(&mut self, address: &[u8], parameters: &[u8]) -> io::Result<()> {
         let most = self.bounds.recipients;
         let recipient = Address::new(address).recipient_resolved_as(self.resolved.take().as_deref(), &self.mta);
         let exceeds = |message: &Message| (message.envelope.recipients.len() >= most).then_some(Excess::Recipients);
-        if let Some(message) = self.room(3 * address.len() + size_of::<Address>(), exceeds)? {
+        if let Some(message) = self.room(4 * address.len() + parameters.len() + size_of::<Address>(), exceeds)? {
+            if !parameters.is_empty() {
+                message.envelope.dsn.note_recipient(recipient.typed(), words(parameters));
+            }
             message.envelope.recipients.push(recipient);
         }
         Ok(())
@@ -237,6 +241,11 @@ impl<'a, F: Filter> Session<'a, F> {
             Edit::RemoveRecipient(raw) => put(negotiation::REMOVE_RECIPIENT, b'-', &[raw, b"\0"]),
         }
     }
+}
+
+/// The ESMTP parameters that follow an address.
+fn words(parameters: &[u8]) -> impl Iterator<Item = &[u8]> {
+    parameters.split(|&byte| byte == 0)
 }
 
 fn has_edits(answer: &Answer) -> bool {

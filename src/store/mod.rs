@@ -2,11 +2,13 @@
 
 pub mod accounts;
 pub mod blocked_users;
+pub mod challenges;
 pub mod changes;
 mod connection;
 mod convoy;
 pub mod embedded;
 pub mod greylist;
+pub mod holding;
 pub mod hooks;
 pub mod ledger;
 pub mod lists;
@@ -22,6 +24,7 @@ pub mod senders;
 pub mod site_query;
 pub mod stash;
 mod tls;
+pub mod turns;
 mod values;
 
 use std::sync::Arc;
@@ -54,7 +57,7 @@ pub struct Store {
 #[derive(Default)]
 struct Convoys {
     look_ups: Convoy<String, Vec<senders::Entry>>,
-    holds: Convoy<stash::Holding, stash::Stored, 3>,
+    holds: Convoy<holding::Holding, holding::Stored, 3>,
     charges: Convoy<quota::Charge, quota::Receipt, 4>,
 }
 

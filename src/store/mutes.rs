@@ -13,15 +13,11 @@ pub fn until(db: &mut Db, identity: &str) -> Result<Option<i64>> {
 
 /// Takes back the challenges that wait for the sender, and lets no other go out for this long.
 pub fn set(db: &mut Db, identity: &str, time: Duration) -> Result<()> {
-    let sql = "WITH unsent AS (
-                   DELETE FROM outbox WHERE id IN (
-                       SELECT id FROM outbox WHERE ref IN (SELECT ref FROM challenge_refs WHERE identity = $1 AND sent IS NULL)
-                       FOR UPDATE SKIP LOCKED)
-                   RETURNING ref),
-               forgotten AS (DELETE FROM challenge_refs WHERE ref IN (TABLE unsent)),
-               lapsed AS (
+    super::challenges::withdraw(db, Some(identity), |_, _| true)?;
+    let sql = "WITH lapsed AS (
                    DELETE FROM muted_senders WHERE identity IN (
-                       SELECT identity FROM muted_senders WHERE until < now() AND identity <> $1 FOR UPDATE SKIP LOCKED))
+                       SELECT identity FROM muted_senders
+                       WHERE until < now() - interval '30 days' AND identity <> $1 FOR UPDATE SKIP LOCKED))
                INSERT INTO muted_senders VALUES ($1, now() + $2 * interval '1 s')
                ON CONFLICT (identity) DO UPDATE SET until = excluded.until";
     db.execute(sql, args![identity, time]).map(drop)

@@ -1,13 +1,15 @@
 //! The table `outbox`: mail that is to be sent. Every function that takes an `Item` runs in the
 //! transaction that claimed it.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use super::values::{json_list, limit, string_list};
-use super::{Db, args, stash};
+use super::challenges::{self, Failure};
+use super::values::{json_list, string_list};
+use super::{Argument, Db, args, stash};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
-use crate::config::Limits;
+use crate::mail::dsn::Dsn;
 
 named! {
     /// In the order of sending.
@@ -22,32 +24,57 @@ pub struct Item {
     pub id: i64,
     pub kind: MailKind,
     pub attempts: i32,
+    /// How many of those got no answer to the final dot.
+    pub unknown_outcomes: i32,
+    pub age: Duration,
     pub sender: String,
     /// Those not settled yet.
     pub recipients: Vec<String>,
+    pub dsn: Dsn,
     pub queue_id: String,
     pub smtputf8: bool,
     pub stash_id: Option<i64>,
-    reference: Option<String>,
+    /// A challenge's reference.
+    pub reference: Option<String>,
+    /// A release's sender, whose releases keep their order.
+    pub lane: Option<String>,
     /// The whole of our own mail, or the fields that go on top of held mail.
     head: Vec<u8>,
-    /// For a release: all who have not received it, refused ones too.
+    /// For a release: all who have not received it, refused ones too, and the relay's last reply for each.
     undelivered: Vec<String>,
+    replies: BTreeMap<String, String>,
     created: SystemTime,
 }
 
-/// The oldest mail of a kind that is due and that no other daemon is sending.
+/// The oldest mail of a kind that is due and that nobody else is sending. A release must be the first of its lane, and
+/// a challenge must have had its turn.
 pub fn claim(db: &mut Db, kind: MailKind) -> Result<Option<Item>> {
-    let rows = db.query(
+    let which = match kind {
+        MailKind::Release => {
+            "kind = 'release' AND (lane IS NULL OR id = (SELECT min(id) FROM outbox e WHERE e.lane = o.lane))"
+        }
+        MailKind::Challenge => "has_turn",
+        _ => &format!("kind = '{kind}'"),
+    };
+    claim_where(db, kind, which, args![])
+}
+
+/// The same for one lane, without passing over the rest of other lanes.
+pub fn claim_in_lane(db: &mut Db, lane: &str) -> Result<Option<Item>> {
+    claim_where(db, MailKind::Release, "id = (SELECT min(id) FROM outbox WHERE lane = $1)", args![lane])
+}
+
+fn claim_where(db: &mut Db, kind: MailKind, which: &str, arguments: Vec<Argument>) -> Result<Option<Item>> {
+    let sql = format!(
         "SELECT o.id, o.attempts, coalesce(o.sender, s.envelope_sender, s.sender, ''), coalesce(o.recipients, s.recipients, ''),
                 coalesce(o.queue_id, s.queue_id, ''), s.smtputf8 IS NOT FALSE, o.stash_id, o.ref,
-                coalesce(o.message, convert_to(s.trace, 'UTF8'), ''), coalesce(s.recipients, ''), o.created
-         FROM (SELECT * FROM outbox WHERE kind = $1 AND next_attempt <= now()
+                coalesce(o.message, convert_to(s.trace, 'UTF8'), ''), coalesce(s.recipients, ''), o.created,
+                o.unknown_outcomes, now(), coalesce(s.dsn, ''), o.lane, coalesce(s.replies, '')
+         FROM (SELECT * FROM outbox o WHERE {which} AND next_attempt <= now()
                ORDER BY next_attempt, id LIMIT 1 FOR UPDATE SKIP LOCKED) AS o
-         LEFT JOIN stash s ON s.id = o.stash_id",
-        args![kind.name()],
-    )?;
-    Ok(rows.first().map(|row| Item {
+         LEFT JOIN stash s ON s.id = o.stash_id"
+    );
+    Ok(db.query(&sql, arguments)?.first().map(|row| Item {
         id: row.get(0),
         kind,
         attempts: row.get(1),
@@ -60,6 +87,11 @@ pub fn claim(db: &mut Db, kind: MailKind) -> Result<Option<Item>> {
         head: row.get(8),
         undelivered: string_list(row.get(9)),
         created: row.get(10),
+        unknown_outcomes: row.get(11),
+        age: row.get::<_, SystemTime>(12).duration_since(row.get(10)).unwrap_or_default(),
+        dsn: Dsn::from_json(row.get(13)),
+        lane: row.get(14),
+        replies: serde_json::from_str(row.get(15)).unwrap_or_default(),
     }))
 }
 
@@ -85,99 +117,81 @@ pub fn is_in_flight(db: &mut Db, flight: i64) -> Result<bool> {
     db.value("SELECT NOT pg_try_advisory_xact_lock_shared($1)", args![flight])
 }
 
-/// What one attempt came to. Recipients in neither list were refused for good.
+/// What one attempt came to.
+#[derive(Default)]
 pub struct Attempt<'a> {
     pub delivered: Vec<&'a str>,
+    /// To be tried again. Recipients in neither list have failed for good.
     pub deferred: Vec<&'a str>,
-    pub error: Option<&'a str>,
+    /// For each recipient who was not delivered to.
+    pub replies: Vec<(&'a str, &'a str)>,
+    pub is_put_off_by_recipient: bool,
+    pub is_outcome_unknown: bool,
+    pub is_given_up: bool,
     pub retry_in: Duration,
 }
 
 pub fn settle(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()> {
-    let (finished, all_delivered) = (attempt.deferred.is_empty(), attempt.error.is_none());
+    let (is_finished, error) = (attempt.deferred.is_empty(), attempt.replies.first().map(|(_, reply)| *reply));
     if let Some(stash_id) = item.stash_id {
         let left: Vec<_> =
             item.undelivered.iter().map(String::as_str).filter(|to| !attempt.delivered.contains(to)).collect();
-        if left.is_empty() && all_delivered {
+        if left.is_empty() && error.is_none() {
             let sql = "WITH sent AS (DELETE FROM outbox WHERE id = $1) DELETE FROM stash WHERE id = $2";
             return db.execute(sql, args![item.id, stash_id]).map(drop);
         }
-        let sql = "UPDATE stash SET recipients = coalesce($2, recipients), error = coalesce($3, error),
-                                    state = CASE WHEN $4 THEN 'failed' ELSE state END WHERE id = $1";
-        let narrowed = (!attempt.delivered.is_empty()).then(|| json_list(left));
-        db.execute(sql, args![stash_id, narrowed.as_ref(), attempt.error, finished])?;
+        note_undelivered(db, item, attempt, left)?;
     }
-    if let Some(reference) = item.reference.as_ref().filter(|_| finished) {
-        db.execute("UPDATE challenge_refs SET sent = clock_timestamp() WHERE ref = $1", args![reference])?;
+    if let Some(reference) = item.reference.as_ref().filter(|_| is_finished) {
+        let failure = if attempt.is_given_up { Failure::GivenUp } else { Failure::Refused };
+        challenges::settle(db, reference, error.map(|error| (failure, error)))?;
     }
-    if finished && (all_delivered || item.stash_id.is_some()) {
+    if is_finished && (error.is_none() || item.stash_id.is_some()) {
         return db.execute("DELETE FROM outbox WHERE id = $1", args![item.id]).map(drop);
     }
-    let sql = "UPDATE outbox SET recipients = coalesce($2, recipients), error = $3, attempts = attempts + 1,
-                                 next_attempt = clock_timestamp() + $4 * interval '1 s' WHERE id = $1";
-    let again = (!finished).then(|| json_list(attempt.deferred.iter().copied()));
-    db.execute(sql, args![item.id, again.as_ref(), attempt.error, (!finished).then_some(attempt.retry_in)]).map(drop)
+    // The rest of its lane cannot go before it, and is put off too so that nobody looks at it meanwhile.
+    let sql = "WITH put_off AS (
+                   UPDATE outbox SET recipients = coalesce($2, recipients), error = $3, attempts = attempts + 1,
+                                     next_attempt = clock_timestamp() + $4 * interval '1 s', has_turn = false,
+                                     is_put_off_by_recipient = $5, unknown_outcomes = unknown_outcomes + $6::integer
+                   WHERE id = $1 RETURNING next_attempt)
+               UPDATE outbox SET next_attempt = (TABLE put_off)
+               WHERE id IN (SELECT id FROM outbox WHERE lane = $7 AND id > $1 FOR UPDATE SKIP LOCKED)";
+    let again = (!is_finished).then(|| json_list(attempt.deferred.iter().copied()));
+    let (retry_in, by_recipient) = ((!is_finished).then_some(attempt.retry_in), attempt.is_put_off_by_recipient);
+    db.execute(
+        sql,
+        args![item.id, again.as_ref(), error, retry_in, by_recipient, attempt.is_outcome_unknown, item.lane.as_ref()],
+    )
+    .map(drop)
+}
+
+/// Leaves the held message with the recipients who have not had it, and the relay's last word for each.
+fn note_undelivered(db: &mut Db, item: &Item, attempt: &Attempt, left: Vec<&str>) -> Result<()> {
+    let earlier = item.replies.iter().map(|(to, reply)| (to.as_str(), reply.as_str()));
+    let all = earlier.chain(attempt.replies.iter().copied());
+    let replies: BTreeMap<_, _> = all.filter(|(to, _)| !attempt.delivered.contains(to)).collect();
+    let error = match replies.values().next() {
+        Some(first) if replies.values().all(|reply| reply == first) => first.to_string(),
+        _ => replies.iter().map(|(to, reply)| format!("{to}: {reply}")).collect::<Vec<_>>().join("; "),
+    };
+    let sql = "UPDATE stash SET recipients = coalesce($2, recipients), error = $3, replies = $4,
+                                state = CASE WHEN $5 THEN 'failed' ELSE state END WHERE id = $1";
+    let (narrowed, replies) =
+        ((!attempt.delivered.is_empty()).then(|| json_list(left)), serde_json::json!(replies).to_string());
+    db.execute(sql, args![item.stash_id, narrowed.as_ref(), &error, &replies, attempt.deferred.is_empty()]).map(drop)
 }
 
 /// Removes mail that there is no longer any reason to send.
-pub fn withdraw(db: &mut Db, item: &Item) -> Result<()> {
-    let sql = "WITH unsent AS (DELETE FROM outbox WHERE id = $1) DELETE FROM challenge_refs WHERE ref = $2";
-    db.execute(sql, args![item.id, item.reference.as_ref()]).map(drop)
+pub fn withdraw(db: &mut Db, id: i64) -> Result<()> {
+    let sql = "WITH unsent AS (DELETE FROM outbox WHERE id = $1 RETURNING ref)
+               UPDATE challenge_refs SET failure = $2, failed = now() WHERE ref = (TABLE unsent)";
+    db.execute(sql, args![id, Failure::Withdrawn.name()]).map(drop)
 }
 
-/// When a window over these challenges has room again: the time of the `limit`th last one, plus its length.
-fn room_at(challenges: &str, window: &str, limit: &str) -> String {
-    format!(
-        "(SELECT sent + interval '{window}' FROM (SELECT sent FROM challenge_refs {challenges}) AS counted
-          WHERE sent > now() - interval '{window}' AND {limit} IS NOT NULL
-          ORDER BY sent DESC OFFSET {limit} - 1 LIMIT 1)"
-    )
-}
-
-/// Whether the hourly rate allows a challenge. One daemon at a time may send them, so the rates are exact.
-pub fn take_challenge_turn(db: &mut Db, limits: &Limits) -> Result<bool> {
-    let has_room = format!("SELECT {} IS NULL", room_at("", "1 hour", "$1"));
-    Ok(db.value("SELECT pg_try_advisory_xact_lock(1999, 2)", args![])?
-        && db.value(&has_room, args![limit(limits.challenges_per_hour)])?)
-}
-
-pub enum Turn {
-    Now,
-    Postponed,
-    NoLongerPending,
-}
-
-/// Postpones a challenge that is over its domain's or its sender's rate, or whose sender is muted. For a muted
-/// sender only the first one waits.
-pub fn challenge_turn(db: &mut Db, item: &Item, limits: &Limits) -> Result<Turn> {
-    let sql = format!(
-        "WITH turn AS (
-             SELECT greatest({}, {}, muted.until) AS at,
-                    NOT (r.is_repeat AND muted.until IS NOT NULL) AND
-                    CASE WHEN r.route IS NULL THEN
-                        (SELECT bool_or(lower(btrim(action)) = 'confirm')
-                                AND NOT bool_or(origin = 'never_allow' OR is_settled(action)) FROM sender_rows(r.identity))
-                    ELSE EXISTS (SELECT FROM stash s WHERE reason = 'new_route' AND state = 'held' AND s.route = r.route
-                                                       AND s.sender = r.identity COLLATE \"default\") END AS pending
-             FROM challenge_refs r LEFT JOIN muted_senders muted ON muted.identity = r.identity AND muted.until > now()
-             WHERE ref = $1),
-         postponed AS (UPDATE outbox SET next_attempt = at FROM turn WHERE id = $2 AND pending AND at IS NOT NULL)
-         SELECT at IS NULL FROM turn WHERE pending",
-        room_at("WHERE domain = r.domain", "1 hour", "$3"),
-        // The offset keeps the planner from reading all of the day's challenges in order of time.
-        room_at(
-            "WHERE identity = untagged(r.identity) OR strpos(identity, '+') > 0 AND untagged(identity) = untagged(r.identity) OFFSET 0",
-            "1 day",
-            "$4"
-        ),
-    );
-    let (per_domain, per_sender) =
-        (limit(limits.challenges_per_domain_per_hour), limit(limits.challenges_per_sender_per_day));
-    Ok(match db.column(&sql, args![item.reference.as_ref(), item.id, per_domain, per_sender])?[..] {
-        [true] => Turn::Now,
-        [false] => Turn::Postponed,
-        _ => Turn::NoLongerPending,
-    })
+/// Has a challenge wait for another turn.
+pub fn take_turn_back(db: &mut Db, item: &Item) -> Result<()> {
+    db.execute("UPDATE outbox SET has_turn = false WHERE id = $1 AND has_turn", args![item.id]).map(drop)
 }
 
 /// Makes all waiting mail due, in its first order.
@@ -194,11 +208,12 @@ pub fn has_mail_due(db: &mut Db) -> Result<bool> {
     )
 }
 
-/// How many are waiting, and the age of the oldest in seconds. The age leaves out a challenge that a rate has postponed.
+/// How many are waiting, and the age of the oldest in seconds. The age leaves out mail of our own that waits through no
+/// fault of this site: for a rate, or because the relay defers its recipient.
 pub fn census(db: &mut Db) -> Result<(i64, i64)> {
-    let sql = "SELECT count(*),
-                      coalesce(extract(epoch FROM now() - min(CASE WHEN attempts > 0 THEN created
-                                                                   ELSE least(next_attempt, now()) END)), 0)::bigint
+    let sql = "SELECT count(*), coalesce(extract(epoch FROM now() - min(
+                   CASE WHEN is_put_off_by_recipient AND stash_id IS NULL THEN now()
+                        WHEN attempts > 0 THEN created ELSE least(next_attempt, now()) END)), 0)::bigint
                FROM outbox WHERE next_attempt IS NOT NULL";
     db.row(sql, args![]).map(|row| (row.get(0), row.get(1)))
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::stash::HoldReason;
-use super::{Db, args};
+use super::{Db, Record, args};
 use crate::base::error::Result;
 
 const BATCH: usize = 500;
@@ -12,18 +12,23 @@ const BATCH: usize = 500;
 /// rate or by the relay, has that long from when it went out.
 const TOO_OLD: &str = "m.created < now() - $1 * interval '1 s' AND NOT EXISTS (
     SELECT FROM challenge_refs r
-    WHERE r.identity = sender_identity(m.sender) COLLATE \"C\" AND NOT r.is_repeat
+    WHERE r.identity = sender_identity(m.sender) COLLATE \"C\" AND NOT r.is_repeat AND r.failure IS NULL
+      AND r.created <= m.created + $1 * interval '1 s'
       AND coalesce(r.sent, now()) >= greatest(r.created + interval '1 minute', now() - $1 * interval '1 s'))";
 
-/// Deletes one batch from each table, and returns how many went.
-pub fn delete_old_mail(db: &mut Db, time_to_live: Duration) -> Result<u64> {
-    let mut deleted = 0;
-    for (table, condition) in [("stash", "AND state = 'held'"), ("stash_static", "")] {
+/// Deletes one batch from each table, and returns a record of each message that went.
+pub fn delete_old_mail(db: &mut Db, time_to_live: Duration) -> Result<Vec<Record>> {
+    let mut deleted = Vec::new();
+    for (table, condition, columns) in [
+        ("stash", "AND state = 'held'", "id::text, queue_id, reason, coalesce(envelope_sender, sender) AS sender"),
+        ("stash_static", "", "'s' || id AS id, 'unconfirmed' AS reason, sender"),
+    ] {
         let sql = format!(
             "DELETE FROM {table} WHERE id = ANY (ARRAY(
-                 SELECT id FROM {table} m WHERE {TOO_OLD} {condition} LIMIT {BATCH} FOR UPDATE SKIP LOCKED))"
+                 SELECT id FROM {table} m WHERE {TOO_OLD} {condition} LIMIT {BATCH} FOR UPDATE SKIP LOCKED))
+             RETURNING {columns}, to_json(string_list(recipients)) AS recipients"
         );
-        deleted += db.execute(&sql, args![time_to_live])?;
+        deleted.extend(db.records(&sql, args![time_to_live])?);
     }
     Ok(deleted)
 }
@@ -64,7 +69,16 @@ pub fn expire_senders(db: &mut Db, dry_run: bool) -> Result<usize> {
 pub fn delete_leftovers(db: &mut Db, time_to_live: Duration) -> Result<()> {
     let sql =
         "WITH refused AS (DELETE FROM outbox WHERE next_attempt IS NULL AND created < now() - $1 * interval '1 s')
-               DELETE FROM challenge_refs r WHERE sent < now() - $1 * interval '1 s' - interval '30 days'
+               DELETE FROM challenge_refs r WHERE coalesce(sent, failed) < now() - $1 * interval '1 s' - interval '30 days'
                  AND NOT EXISTS (SELECT FROM stash WHERE sender_identity(sender) = r.identity COLLATE \"default\")";
     db.execute(sql, args![time_to_live]).map(drop)
+}
+
+/// Forgets senders whom we challenged in vain this long ago. Rows that a site's own programs made are left alone.
+pub fn delete_expired_senders(db: &mut Db, after: Duration) -> Result<()> {
+    let sql = "DELETE FROM senders WHERE sender IN (
+                   SELECT sender FROM senders
+                   WHERE action = 'expired' AND source = 'postconfirm' AND updated < now() - $1 * interval '1 s'
+                   FOR UPDATE SKIP LOCKED)";
+    db.execute(sql, args![after]).map(drop)
 }

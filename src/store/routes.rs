@@ -5,9 +5,10 @@ use std::time::Duration;
 use super::{Db, args};
 use crate::base::error::Result;
 
-pub fn add(db: &mut Db, identity: &str, domain: &str, source: &str) -> Result<()> {
+/// Says whether the route is new.
+pub fn add(db: &mut Db, identity: &str, domain: &str, source: &str) -> Result<bool> {
     let sql = "INSERT INTO sender_routes (sender, domain, source) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-    db.execute(sql, args![identity, domain, source]).map(drop)
+    db.execute(sql, args![identity, domain, source]).map(|added| added > 0)
 }
 
 /// Removes one of a sender's routes, or all. Returns the source of each row that went.

@@ -15,6 +15,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0008_muted_senders.sql"),
     include_str!("../../sql/0009_identities.sql"),
     include_str!("../../sql/0010_authors_and_routes.sql"),
+    include_str!("../../sql/0011_outcomes.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

@@ -1,4 +1,4 @@
-//! The tables `senders`, `senders_static`, `never_allow` and `challenge_refs`.
+//! The tables `senders`, `senders_static` and `never_allow`.
 
 use std::fmt;
 use std::time::Duration;
@@ -121,19 +121,6 @@ pub fn mentioning(db: &mut Db, reference: &str) -> Result<Vec<Entry>> {
         "SELECT * FROM {BOTH_TABLES} WHERE ref IS NOT NULL AND strpos(ref, $1) > 0 ORDER BY length(ref) LIMIT 200"
     );
     entries(db, &sql, args![longest_plain_run.unwrap_or_default()])
-}
-
-/// A challenge of ours, with the two addresses as they went into its hash.
-pub struct Challenged {
-    pub sender: String,
-    pub recipient: String,
-    /// Set when it asks an accepted sender about a new route.
-    pub route: Option<String>,
-}
-
-pub fn challenged(db: &mut Db, reference: &str) -> Result<Option<Challenged>> {
-    let rows = db.query("SELECT sender, recipient, route FROM challenge_refs WHERE ref = $1", args![reference])?;
-    Ok(rows.first().map(|row| Challenged { sender: row.get(0), recipient: row.get(1), route: row.get(2) }))
 }
 
 /// Whether the sender was challenged or settled this recently. Importing a list file again does not count.

@@ -4,17 +4,16 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::senders::{self, Entry, State};
-use super::values::{json_list, limit, record, string_list};
-use super::{Argument, Db, Page, Record, Store, Visit, args};
+use super::senders::{self, Entry};
+use super::values::{record, string_list};
+use super::{Argument, Db, Page, Record, Visit, args};
 use crate::base::error::{Kind, Result};
 use crate::base::named::{Named, named};
 use crate::base::text;
-use crate::mail::{Address, split_message, with_crlf, words};
+use crate::mail::{Address, Headers, split_message, with_crlf, words};
 
 /// Large mail travels in pieces of this size, because the driver copies what it carries and keeps its buffers.
-const PIECE: usize = 512 << 10;
-const LARGEST_IN_CONVOY: usize = 32 << 10;
+pub(super) const PIECE: usize = 512 << 10;
 
 named! {
     pub enum HoldReason {
@@ -45,137 +44,6 @@ named! {
         Releasing = "releasing",
         Failed = "failed",
     }
-}
-
-#[derive(Clone, Copy)]
-pub enum Stored {
-    Held {
-        challenged: bool,
-        sender_was: State,
-    },
-    TooManyHeld,
-    /// Nothing was held: the sender is settled or in `never_allow`, and the caller did not know.
-    SenderHasRule,
-}
-
-impl Stored {
-    fn parse(answer: &str) -> Option<Stored> {
-        match answer.split_once(' ').unwrap_or((answer, "")) {
-            ("full", _) => Some(Stored::TooManyHeld),
-            ("settled", _) => Some(Stored::SenderHasRule),
-            (done, was) => Some(Stored::Held { challenged: done == "challenged", sender_was: State::from_name(was)? }),
-        }
-    }
-}
-
-pub struct NewMessage<'a> {
-    /// Whom it is held under: the envelope sender or the author.
-    pub sender: &'a Address,
-    pub envelope_sender: &'a Address,
-    /// Set when vouching for this route would let the message in.
-    pub route: Option<&'a str>,
-    /// As they were typed.
-    pub recipients: Vec<String>,
-    pub content: &'a [u8],
-    pub smtputf8: bool,
-    /// Header fields of ours, to go on top at release.
-    pub trace: &'a str,
-    pub queue_id: &'a str,
-    pub subject: &'a str,
-    pub reason: HoldReason,
-    /// The sender was taken for a stranger without being looked up.
-    pub unseen: bool,
-}
-
-pub struct NewChallenge {
-    pub reference: String,
-    pub recipient: String,
-    pub from: String,
-    pub message: Vec<u8>,
-    /// Whether to send it to a sender who has one pending.
-    pub resend: bool,
-}
-
-/// One call of `hold_message`.
-pub(super) struct Holding {
-    identity: String,
-    arguments: Vec<Argument>,
-}
-
-fn hold_all(db: &mut Db, holdings: &[Holding]) -> Result<Vec<Stored>> {
-    // Every statement takes its senders' locks in the same order.
-    let mut order: Vec<_> = (0..holdings.len()).collect();
-    order.sort_by_key(|&place| &holdings[place].identity);
-    let (mut calls, mut arguments) = (Vec::new(), Vec::new());
-    for &place in &order {
-        let numbers = (arguments.len() + 1..).take(holdings[place].arguments.len()).map(|number| format!("${number}"));
-        calls.push(format!("hold_message({})", numbers.collect::<Vec<_>>().join(",")));
-        arguments.extend_from_slice(&holdings[place].arguments);
-    }
-    let row = db.row(&format!("SELECT {}", calls.join(",")), arguments)?;
-    let outcome = |place| Stored::parse(row.get(order.iter().position(|&other| other == place)?));
-    let outcomes = (0..holdings.len()).map(outcome).collect::<Option<_>>();
-    outcomes.ok_or_else(|| Kind::Refused.error("database: hold_message gave an unknown answer"))
-}
-
-/// When this returns, what it did has committed.
-pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge>, most_held: usize) -> Result<Stored> {
-    let NewMessage {
-        sender,
-        envelope_sender,
-        route,
-        recipients,
-        content,
-        smtputf8,
-        trace,
-        queue_id,
-        subject,
-        reason,
-        unseen,
-    } = message;
-    let identity = sender.identity().into_owned();
-    let arguments = args![
-        &identity,
-        sender.as_str(),
-        &json_list(recipients.iter().map(String::as_str)),
-        (content.len() <= PIECE).then_some(*content),
-        *smtputf8,
-        *trace,
-        *queue_id,
-        *subject,
-        reason.name(),
-        limit(most_held),
-        *unseen,
-        challenge.is_some_and(|c| c.resend),
-        challenge.map(|c| &c.reference),
-        challenge.map(|c| &c.recipient),
-        sender.domain(),
-        challenge.map(|c| &c.from),
-        challenge.map(|c| &c.message[..]),
-        &envelope_sender.typed(),
-        Some(&*envelope_sender.identity()).filter(|other| *other != identity),
-        *route,
-    ];
-    let holding = Holding { identity, arguments };
-    match content.len() {
-        size if size <= LARGEST_IN_CONVOY => {
-            store.convoys.holds.send(holding, |all| hold_all(&mut store.connect()?, all))
-        }
-        size if size <= PIECE => Ok(hold_all(&mut store.connect()?, &[holding])?[0]),
-        _ => hold_in_pieces(&mut store.connect()?, holding, content),
-    }
-}
-
-fn hold_in_pieces(db: &mut Db, holding: Holding, content: &[u8]) -> Result<Stored> {
-    db.transaction(|db| {
-        for piece in content.chunks(PIECE) {
-            db.execute("INSERT INTO stash_pieces (bytes) VALUES ($1)", args![piece])?;
-        }
-        // The server has just shown that it is alive, and writing takes time: allow for 8 MiB a second.
-        db.patience = db.patience.map(|patience| patience + Duration::from_secs((content.len() >> 23) as u64));
-        let outcome = hold_all(db, &[holding])?[0];
-        db.script("DELETE FROM stash_pieces").map(|()| outcome)
-    })
 }
 
 /// A number for `stash`, or `s` and a number for `stash_static`.
@@ -262,6 +130,7 @@ pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()
     let sql = format!(
         r"SELECT CASE WHEN imported THEN 's' ELSE '' END || id AS id, created, state, reason, envelope_sender AS sender,
                  recipients, coalesce(octet_length(content), octet_length(message)) AS size, queue_id, error, route,
+                 message_id, facts, replies,
                  CASE WHEN other_sender IS NOT NULL THEN held_mail.sender END AS author,
                  coalesce(subject, substring(left(message, 65536) FROM '(?in)^subject:(.*(?:\n[ \t].*)*)')) AS subject
           FROM {} ORDER BY created, imported, held_mail.id OFFSET $10 LIMIT $11",
@@ -273,6 +142,9 @@ pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()
         held["recipients"] = string_list(held["recipients"].as_str().unwrap_or_default()).into();
         held["subject"] =
             text::one_line(&words::decode(held["subject"].as_str().unwrap_or_default().as_bytes()), 200).into();
+        for column in ["facts", "replies"] {
+            held[column] = held[column].as_str().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        }
         visit(held)
     })
 }
@@ -281,17 +153,25 @@ pub fn count(db: &mut Db, filter: &Filter) -> Result<i64> {
     db.value(&format!("SELECT count(*) FROM {}", Filter::ROWS), filter.arguments())
 }
 
-/// How many of the sender's messages `hold_message` counts when it is to hold another for this reason.
-pub fn count_against_limit(db: &mut Db, identity: &str, reason: HoldReason) -> Result<usize> {
-    db.value("SELECT count_held($1, $2)", args![identity, reason.name()]).map(|count: i64| count as usize)
-}
-
 /// Whether mail is held from this identity with a `+tag`.
 pub fn has_tagged_forms(db: &mut Db, identity: &str) -> Result<bool> {
     db.value(
         "SELECT EXISTS (SELECT FROM stash WHERE strpos(sender, '+') > 0 AND untagged(sender_identity(sender)) = $1)",
         args![identity],
     )
+}
+
+/// The messages with this queue id or Message-ID. Mail that an earlier version held has the latter only in its header.
+pub fn mentioning(db: &mut Db, queue_id: &str, message_id: &str) -> Result<Vec<Id>> {
+    let sql = r"SELECT id, imported FROM held_mail WHERE queue_id = $1 OR message_id = $2 OR facts IS NULL AND $2 =
+                    substring(coalesce(encode(substring(content FOR 65536), 'escape'), left(message, 65536))
+                              FROM '(?in)^message-id:\s*(<[^>]*>)')
+                ORDER BY created LIMIT 100";
+    Ok(db
+        .query(sql, args![queue_id, message_id])?
+        .iter()
+        .map(|row| Id { number: row.get(0), imported: row.get(1) })
+        .collect())
 }
 
 /// One message's record.
@@ -339,6 +219,14 @@ pub fn read(db: &mut Db, id: Id, out: &mut Vec<u8>) -> Result<bool> {
             return Ok(true);
         }
     }
+}
+
+/// A held message's header, without reading a large body. None when it is gone.
+pub fn read_header(db: &mut Db, id: Id) -> Result<Option<Headers>> {
+    let sql = format!(
+        "SELECT coalesce(substring(content FOR {PIECE}), convert_to(left(message, {PIECE}), 'UTF8'), '') FROM held_mail WHERE id = $1 AND imported = $2"
+    );
+    Ok(db.column::<Vec<u8>>(&sql, args![id.number, id.imported])?.pop().map(|start| split_message(&start).0))
 }
 
 /// When no field has a space after its colon, the MTA took those out before the Python postconfirm saw them.

@@ -21,6 +21,7 @@ const GROUPS: &[Group] = &[
     ("postfix", milter::through_postfix),
     ("scale", milter::at_ten_times),
     ("release", milter::releasing),
+    ("slow-relay", milter::slow_relay),
     ("large", milter::large_message),
     ("import", milter::importing),
     ("changes", milter::delays::changes),

@@ -16,6 +16,8 @@ pub struct Delivery {
     /// What followed the address in MAIL FROM.
     pub parameters: String,
     pub to: Vec<String>,
+    /// The same for each RCPT TO.
+    pub recipient_parameters: Vec<String>,
     pub content: Vec<u8>,
     pub encrypted: bool,
     /// The argument of AUTH.
@@ -66,6 +68,10 @@ pub enum Fault {
     Drop,
     /// Says nothing for this long, then drops the connection.
     Hang(Duration),
+    /// Does as usual, after this long.
+    Delay(Duration),
+    /// At the final dot: takes the message, and says so in Latin-1.
+    KeepInLatin1,
     /// At the final dot: takes the message, but drops the connection before saying so.
     KeepAndDrop,
 }
@@ -159,12 +165,19 @@ impl State {
     fn reply(&self, stage: Stage, delivery: &Delivery, usual: &'static str) -> io::Result<&'static str> {
         let script = self.script.read().unwrap().clone();
         let fault = script.and_then(|script| script(stage, delivery));
-        if stage == Stage::Dot && matches!(fault, None | Some(Fault::KeepAndDrop)) {
+        if stage == Stage::Dot
+            && matches!(fault, None | Some(Fault::KeepAndDrop | Fault::KeepInLatin1 | Fault::Delay(_)))
+        {
             self.deliveries.lock().unwrap().push(delivery.clone());
         }
         match fault {
             None => return Ok(usual),
             Some(Fault::Reply(reply)) => return Ok(reply),
+            Some(Fault::KeepInLatin1) => return Ok("250 déjà reçu"),
+            Some(Fault::Delay(time)) => {
+                std::thread::sleep(time);
+                return Ok(usual);
+            }
             Some(Fault::Hang(time)) => std::thread::sleep(time),
             Some(Fault::Drop | Fault::KeepAndDrop) => {}
         }
@@ -182,7 +195,9 @@ impl State {
         };
         let mut reply = self.reply(Stage::Connect, &mail, "220 relay.test")?;
         loop {
-            stream.get_mut().write_all(format!("{reply}\r\n").as_bytes())?;
+            stream
+                .get_mut()
+                .write_all(&reply.chars().map(|latin1| latin1 as u8).chain(*b"\r\n").collect::<Vec<_>>())?;
             if reply.starts_with("354") {
                 mail.content = read_data(&mut stream)?;
                 reply = self.reply(Stage::Dot, &mail, "250 queued")?;
@@ -195,26 +210,40 @@ impl State {
             if stream.read_line(&mut line)? == 0 || reply.starts_with("221") {
                 return Ok(());
             }
-            let (address, parameters) =
-                line.split_once('<').and_then(|(_, rest)| rest.rsplit_once('>')).unwrap_or_default();
+            // An ORCPT may hold a bracket too.
+            let command = line.split(" ORCPT=").next().unwrap_or_default();
+            let (address, parameters) = match (command.find('<'), command.rfind('>')) {
+                (Some(open), Some(close)) if open < close => (&line[open + 1..close], &line[close + 1..]),
+                _ => ("", ""),
+            };
             reply = match line.get(..4).unwrap_or_default() {
                 "EHLO" if tls.is_some() && !mail.encrypted => {
                     self.reply(Stage::Ehlo, &mail, "250-relay.test\r\n250 STARTTLS")?
                 }
-                "EHLO" => {
-                    self.reply(Stage::Ehlo, &mail, "250-relay.test\r\n250-8BITMIME\r\n250-SMTPUTF8\r\n250 AUTH PLAIN")?
-                }
+                "EHLO" => self.reply(
+                    Stage::Ehlo,
+                    &mail,
+                    "250-relay.test\r\n250-8BITMIME\r\n250-SMTPUTF8\r\n250-DSN\r\n250 AUTH PLAIN",
+                )?,
                 "STAR" => "220 go ahead",
                 "AUTH" => {
                     mail.login = line[4..].trim().into();
+                    for prompt in
+                        ["334 VXNlcm5hbWU6\r\n", "334 UGFzc3dvcmQ6\r\n"].iter().filter(|_| line.contains("LOGIN"))
+                    {
+                        stream.get_mut().write_all(prompt.as_bytes())?;
+                        mail.login += &format!(" {}", stream.by_ref().lines().next().transpose()?.unwrap_or_default());
+                    }
                     "235 welcome"
                 }
                 "MAIL" => {
                     (mail.from, mail.parameters, mail.to) = (address.into(), parameters.trim().into(), Vec::new());
+                    mail.recipient_parameters.clear();
                     self.reply(Stage::Mail, &mail, "250 ok")?
                 }
                 "RCPT" => {
                     mail.to.push(address.into());
+                    mail.recipient_parameters.push(parameters.trim().into());
                     let reply = self.reply(Stage::Rcpt, &mail, "250 ok")?;
                     mail.to.pop_if(|_| !reply.starts_with('2'));
                     reply

@@ -44,10 +44,17 @@ impl Smtp {
 
     /// Returns the first refusal, or the reply to the final dot.
     pub fn send(&mut self, mail: &Mail) -> String {
+        self.send_with(mail, "", "")
+    }
+
+    /// The same with ESMTP parameters, each after a space, for MAIL and for every RCPT.
+    pub fn send_with(&mut self, mail: &Mail, of_sender: &str, of_recipients: &str) -> String {
         let utf8 = if mail.from.is_ascii() && mail.to.concat().is_ascii() { "" } else { " SMTPUTF8" };
-        let sender = format!("MAIL FROM:<{}>{utf8}", String::from_utf8_lossy(&mail.from));
-        for command in
-            [sender].into_iter().chain(mail.to.iter().map(|to| format!("RCPT TO:<{to}>"))).chain(["DATA".into()])
+        let sender = format!("MAIL FROM:<{}>{utf8}{of_sender}", String::from_utf8_lossy(&mail.from));
+        for command in [sender]
+            .into_iter()
+            .chain(mail.to.iter().map(|to| format!("RCPT TO:<{to}>{of_recipients}")))
+            .chain(["DATA".into()])
         {
             let reply = self.command(&command);
             if !reply.starts_with(['2', '3']) {

@@ -6,10 +6,12 @@ pub mod rig;
 mod torture;
 
 mod cases;
+mod challenges;
 mod commands;
 mod connections;
 mod decisions;
 mod evidence;
+mod help_desk;
 mod http;
 mod identities;
 mod ledger;

@@ -37,8 +37,12 @@ fn a_decision_is_one_line_that_mail_cannot_bend() {
     let daemon = site.start();
     daemon.send(&Mail::new("Al@example.net", &format!("{LIST} bo@example.test")));
     let expected = "]: 4Q1: verdict=hold reason=sender_unknown from=<Al@example.net> \
-                    to=<list@example.test>,<bo@example.test> client=192.0.2.1 challenge=queued";
-    assert!(daemon.wait_for_log("verdict=").ends_with(expected), "{}", daemon.log());
+                    to=<list@example.test>,<bo@example.test> client=192.0.2.1 challenge=queued ref=";
+    assert!(
+        daemon.wait_for_log("verdict=").trim_end_matches(char::is_alphanumeric).ends_with(expected),
+        "{}",
+        daemon.log()
+    );
 
     let mut hostile = Mail::new("\"a\r\n\x1b[2J> verdict=accept \u{202e}\u{85}\"@example.net", LIST);
     hostile.queue_id = "Q\n: verdict=accept".into();

@@ -106,5 +106,5 @@ fn it_starts_before_the_database_and_waits() {
 
 #[test]
 fn a_short_torture_loses_nothing() {
-    crate::torture::run(1, 1500, 9);
+    crate::torture::run(1, 1500, 11);
 }

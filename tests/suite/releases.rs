@@ -1,9 +1,13 @@
 //! Sending held mail back, to relays that are well and to relays that are not.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, RwLock};
+use std::time::Duration;
 
+use crate::rig::postfix::Postfix;
 use crate::rig::relay::{Delivery, Fault, Stage};
 use crate::rig::site::LIST;
+use crate::rig::smtp::Smtp;
 use crate::rig::{Daemon, Mail, Site, Verdict, wait_until};
 
 const AL: &str = "al@example.net";
@@ -58,9 +62,9 @@ fn a_relay_that_is_down_delays_mail_and_is_backed_off_as_a_whole() {
 
 #[test]
 fn a_temporary_failure_at_any_stage_is_retried() {
-    let site = Site::new("smtp_timeout: 1");
+    let site = Site::new("smtp_timeout: 1, smtp_dot_timeout: 1");
     let daemon = site.start();
-    let hang = Fault::Hang(std::time::Duration::from_secs(5));
+    let hang = Fault::Hang(Duration::from_secs(5));
     let faults = [
         (Stage::Mail, Fault::Reply("451 later")),
         (Stage::Mail, Fault::Reply("530 log in first")),
@@ -107,6 +111,111 @@ fn each_recipient_is_settled_by_itself_and_refused_mail_is_kept() {
 }
 
 #[test]
+fn a_slow_or_latin1_answer_to_the_final_dot_sends_one_copy() {
+    let site = Site::new("smtp_timeout: 1");
+    let daemon = site.start();
+    for (sender, fault) in [(AL, Fault::Delay(Duration::from_millis(1500))), ("bo@example.net", Fault::KeepInLatin1)] {
+        let reply = hold(&site, &daemon, &[Mail::new(sender, LIST)]);
+        site.relay.script(move |stage, _| (stage == Stage::Dot).then_some(fault));
+        daemon.send(&reply);
+        assert_eq!((site.drain().len(), site.count("stash")), (1, 0));
+        site.relay.behave();
+    }
+}
+
+#[test]
+fn after_three_attempts_of_unknown_outcome_the_mail_has_failed() {
+    let site = Site::new("");
+    let daemon = site.start();
+    let reply = hold(&site, &daemon, &[Mail::new(AL, LIST)]);
+    site.relay.script(|stage, _| (stage == Stage::Dot).then_some(Fault::KeepAndDrop));
+    daemon.send(&reply);
+    assert_eq!(site.drain().len(), 3);
+    assert!(site.sql("SELECT error FROM stash WHERE state = 'failed'").contains("may have been delivered"));
+}
+
+#[test]
+fn each_recipient_keeps_their_own_reply_and_a_deferred_one_is_given_up_in_the_end() {
+    let site = Site::new("");
+    let daemon = site.start();
+    let reply = hold(&site, &daemon, &[Mail::new(AL, &format!("gone@example.test {LIST}"))]);
+    site.relay.script(|stage, mail| {
+        (stage == Stage::Rcpt).then(|| Fault::Reply(if mail.to[0] == LIST { "451 later" } else { "550 no such user" }))
+    });
+    site.configure("smtp_give_up: 1");
+    daemon.reload();
+    daemon.send(&reply);
+    site.drain();
+    let failed = site.json(&["stash", "show", "1"]);
+    assert_eq!(failed["replies"], serde_json::json!({"gone@example.test": "550 no such user", LIST: "451 later"}));
+    assert_eq!(
+        (&failed["state"], &failed["error"]),
+        (&"failed".into(), &format!("gone@example.test: 550 no such user; {LIST}: 451 later").into())
+    );
+}
+
+#[test]
+fn deliveries_run_side_by_side_each_senders_in_order_and_a_stalled_one_holds_up_no_other() {
+    let site = Site::new("smtp_connections: 3");
+    let daemon = site.start();
+    let posts = |sender| (0..8).map(|number| Mail::new(sender, LIST).subject(number.to_string())).collect::<Vec<_>>();
+    let senders = [AL, "bo@example.net", "cy@example.net", "di@example.net"];
+    let replies = senders.map(|sender| hold(&site, &daemon, &posts(sender)));
+    let (gate, at_gate) = (Arc::new(RwLock::new(())), Arc::new(AtomicUsize::new(0)));
+    let (closed, script_gate, waiting) = (gate.write().unwrap(), gate.clone(), at_gate.clone());
+    let was_deferred = AtomicBool::new(false);
+    site.relay.script(move |stage, mail| {
+        if stage == Stage::Dot && senders[..2].contains(&&*mail.from) {
+            waiting.fetch_add(1, Relaxed);
+            drop(script_gate.read());
+        }
+        (stage == Stage::Dot && mail.from == senders[2] && !was_deferred.swap(true, Relaxed))
+            .then_some(Fault::Reply("451 later"))
+    });
+    replies.iter().for_each(|reply| _ = daemon.send(reply));
+    daemon.send(&Mail::new("new@example.net", LIST));
+    wait_until("all but the stalled mail", || site.relay.count() == 17);
+    assert_eq!(at_gate.load(Relaxed), 2);
+    drop(closed);
+    let delivered = site.drain();
+    for sender in senders {
+        let subjects = delivered.iter().filter(|mail| mail.from == sender).map(|mail| mail.field("Subject").unwrap());
+        assert_eq!(subjects.collect::<String>(), "01234567", "{sender}");
+    }
+}
+
+#[test]
+fn dsn_parameters_are_kept_when_the_relay_offers_dsn() {
+    let site = Site::new("");
+    let daemon = site.start();
+    let postfix = Postfix::start(&daemon.endpoint, site.relay.port, &[]);
+    for (sender, has_dsn) in [(AL, true), ("bo@example.net", false)] {
+        let (of_sender, of_recipient) =
+            (" RET=HDRS ENVID=a+2Bb", " NOTIFY=SUCCESS,FAILURE ORCPT=rfc822;old@example.test");
+        assert!(
+            Smtp::connect(postfix.port).send_with(&Mail::new(sender, LIST), of_sender, of_recipient).starts_with("250")
+        );
+        site.drain();
+        if !has_dsn {
+            site.relay.script(|stage, _| (stage == Stage::Ehlo).then_some(Fault::Reply("250 plain")));
+            site.configure("smtp_timeout: 99");
+            daemon.reload();
+        }
+        site.ok(&["sender", "allow", sender]);
+        let released = site.drain().remove(0);
+        let expected = if has_dsn { [of_sender, of_recipient].map(str::trim) } else { [""; 2] };
+        assert_eq!([&released.parameters, &released.recipient_parameters[0]], expected);
+    }
+}
+
+#[test]
+fn a_dot_after_a_bare_cr_is_unchanged_or_refused_at_the_door() {
+    released(Mail::new(AL, LIST).body("a\r.b\r..\r\n"));
+    let site = Site::new("");
+    site.start().expect(&Mail::new(AL, LIST).body("a\r.\r\nMAIL FROM:<x>\r\n"), Verdict::Reply(550), "bare_cr");
+}
+
+#[test]
 fn the_relay_is_reached_with_tls_and_a_login() {
     for (mode, implicit) in [("auto", false), ("starttls", false), ("implicit", true)] {
         let site = Site::new(&format!("smtp_tls: '{mode}', smtp_username: 'me', smtp_password: 'sesame'"));
@@ -120,6 +229,11 @@ fn the_relay_is_reached_with_tls_and_a_login() {
         site.configure(&format!("smtp_tls: '{mode}', smtp_validate_certs: true"));
         site.run(&["check"]).assert_fails(69, "certificate");
     }
+    let site = Site::new("smtp_username: 'me', smtp_password: 'sesame'");
+    site.relay.script(|stage, _| (stage == Stage::Ehlo).then_some(Fault::Reply("250-relay\r\n250 AUTH LOGIN")));
+    let daemon = site.start();
+    daemon.send(&Mail::new(AL, LIST));
+    assert_eq!(site.relay.take().login, "LOGIN bWU= c2VzYW1l");
     Site::new("smtp_tls: 'starttls'").run(&["check"]).assert_fails(69, "STARTTLS");
 }
 

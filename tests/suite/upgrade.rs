@@ -99,6 +99,9 @@ fn the_released_database_opens_whole_and_its_challenges_release_their_mail() {
     let merged = "SELECT action FROM senders WHERE sender LIKE 'eve@%' OR sender LIKE '%=di@%' ORDER BY sender";
     assert_eq!(site.sql(merged), "reject\nconfirm");
 
+    assert_eq!(site.json(&["find", "post@example.net"]).as_array().unwrap().len(), PENDING.len() + 2);
+    assert_eq!(site.json(&["sender", "show", PENDING[0]])["challenges"][0]["fate"], "sent");
+
     let daemon = site.start();
     for (sender, verdict, reason) in [
         ("ann@example.net", Accept, "sender_accepted"),

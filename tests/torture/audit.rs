@@ -21,6 +21,8 @@ pub struct Audit {
     pub repeats_allowed: usize,
     pub lost: Vec<Copy>,
     pub altered: Vec<String>,
+    /// Delivered after a later message of the same sender.
+    pub out_of_order: Vec<usize>,
     pub refused: Vec<usize>,
     /// Held although the sender has confirmed.
     pub forgotten: Vec<usize>,
@@ -33,6 +35,7 @@ impl Audit {
         let mut audit = Audit {
             repeats_allowed,
             altered: books.altered.clone(),
+            out_of_order: books.overtaken.clone(),
             purged_decoys: books.decoys.saturating_sub(decoys_left),
             ..Audit::default()
         };
@@ -76,6 +79,6 @@ impl Audit {
 
     pub fn passes(&self) -> bool {
         let all_in_place = self.lost.is_empty() && self.refused.is_empty() && self.forgotten.is_empty();
-        all_in_place && self.altered.is_empty() && self.repeats <= self.repeats_allowed
+        all_in_place && self.altered.is_empty() && self.out_of_order.is_empty() && self.repeats <= self.repeats_allowed
     }
 }

@@ -8,8 +8,10 @@ use std::time::Duration;
 use postgres::config::TargetSessionAttrs;
 
 use crate::rig::postgres::Postgres;
-use crate::rig::relay::{Fault, Stage};
+use crate::rig::relay::{Delivery, Fault, Stage};
 use crate::rig::{Daemon, Rng, Site, free_port, wait_until};
+
+const CONNECTIONS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Harm {
@@ -18,13 +20,27 @@ pub enum Harm {
     FailOver,
     FailWrites,
     Relay,
+    SlowFinalDot,
+    RefuseChallenge,
 }
 
 impl Harm {
-    /// Shuffled, with every kind among any six or more.
+    /// Shuffled, with every kind among any eleven or more.
     pub fn deal(rng: &mut Rng, count: usize) -> Vec<Harm> {
         use Harm::*;
-        let hand = [FailOver, CrashDatabase, FailWrites, KillDaemon, Relay, Relay, KillDaemon, Relay, FailWrites];
+        let hand = [
+            FailOver,
+            CrashDatabase,
+            FailWrites,
+            KillDaemon,
+            Relay,
+            SlowFinalDot,
+            RefuseChallenge,
+            Relay,
+            KillDaemon,
+            Relay,
+            FailWrites,
+        ];
         let more = [Relay, KillDaemon, CrashDatabase, Relay, KillDaemon, Relay];
         let mut dealt: Vec<_> = hand.into_iter().chain(more).cycle().take(count).collect();
         (1..count).for_each(|place| dealt.swap(place, rng.below(place + 1)));
@@ -56,6 +72,14 @@ fn start_daemon(site: &Site, port: u16) -> (Daemon, u16) {
     (Daemon::start(site.command(&["-p", &port.to_string()]), &site.scratch), port)
 }
 
+/// Has the relay fail once, and returns when it has.
+fn once(site: &Site, is_the_moment: fn(Stage, &Delivery) -> bool, fault: Fault) {
+    let met = Arc::new(AtomicBool::new(false));
+    let seen = met.clone();
+    site.relay.script(move |stage, mail| (is_the_moment(stage, mail) && !seen.swap(true, Relaxed)).then_some(fault));
+    wait_until("a daemon to meet the relay's fault", || met.load(Relaxed));
+}
+
 impl Victims {
     pub fn start() -> (Site, Victims) {
         let primary = Postgres::start("wal_keep_size = 1GB");
@@ -66,7 +90,7 @@ impl Victims {
         admin.batch_execute("SELECT pg_reload_conf()").unwrap();
         let standby = primary.standby(free_port());
         site.configure(&format!(
-            "db: {{ host: ['127.0.0.1', '127.0.0.1'], port: [{}, {}] }}, smtp_timeout: 1
+            "db: {{ host: ['127.0.0.1', '127.0.0.1'], port: [{}, {}] }}, smtp_timeout: 1, smtp_connections: {CONNECTIONS}
              limits: {{ challenges_per_hour: 0, challenges_per_domain_per_hour: 0 }}",
             primary.port, standby.port
         ));
@@ -98,14 +122,15 @@ impl Victims {
         self.primary.connect(&site.database, "postconfirm")
     }
 
-    /// The manual's bound: one message for each daemon that is cut off between the relay's answer and the commit.
+    /// The manual's bound: one message for each connection that is cut off between the relay's answer and the commit.
     pub fn repeats_allowed(&self) -> usize {
         let daemons_hit = |harm: &Harm| match harm {
             Harm::KillDaemon => 1,
             Harm::CrashDatabase | Harm::FailOver | Harm::FailWrites => self.daemons.len(),
-            Harm::Relay => 0,
+            Harm::Relay | Harm::SlowFinalDot | Harm::RefuseChallenge => 0,
         };
-        self.replies_lost + self.suffered.iter().map(|(harm, count)| daemons_hit(harm) * count).sum::<usize>()
+        self.replies_lost
+            + self.suffered.iter().map(|(harm, count)| daemons_hit(harm) * CONNECTIONS * count).sum::<usize>()
     }
 
     pub fn suffer(&mut self, harm: Harm, site: &Site, rng: &mut Rng) {
@@ -128,6 +153,13 @@ impl Victims {
             }
             Harm::FailWrites => self.fail_writes(site, rng),
             Harm::Relay => self.upset_relay(site),
+            Harm::SlowFinalDot => {
+                let is_release = |stage, mail: &Delivery| stage == Stage::Dot && !mail.from.is_empty();
+                once(site, is_release, Fault::Delay(Duration::from_millis(1500)));
+            }
+            Harm::RefuseChallenge => {
+                once(site, |stage, mail| stage == Stage::Rcpt && mail.from.is_empty(), Fault::Reply("550 no"))
+            }
         }
         let mut admin = self.primary.connect("postgres", "admin");
         let in_step = "SELECT FROM pg_stat_replication WHERE state = 'streaming' AND sync_state = 'sync'";

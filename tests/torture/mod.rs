@@ -38,7 +38,7 @@ pub fn run(seed: u64, messages: usize, faults: usize) {
     assert!(result.passes());
     assert!(result.delivered > 0 && result.still_held > 0 && result.purged_decoys > 0, "the run did too little");
     damage_on_purpose(&site, &traffic, &mut victims.connect(&site), audit);
-    println!("passed; and the audit fails for mail lost, altered or repeated on purpose");
+    println!("passed; and the audit fails for mail lost, altered, repeated or out of order on purpose");
 }
 
 fn damage_on_purpose(site: &Site, traffic: &Traffic, db: &mut postgres::Client, audit: impl Fn() -> Audit) {
@@ -54,6 +54,13 @@ fn damage_on_purpose(site: &Site, traffic: &Traffic, db: &mut postgres::Client, 
     assert!(!audit().passes());
     sql("DELETE FROM stash WHERE queue_id = 'copy'");
     assert!(audit().passes());
+
+    let first_of_a_sender = 4_000_000_000;
+    for number in [first_of_a_sender + 1, first_of_a_sender] {
+        traffic.books.lock().unwrap().note_delivery(number, vec![String::new()]);
+    }
+    assert!(!audit().passes());
+    traffic.books.lock().unwrap().overtaken.clear();
 
     site.relay.script(|stage, _| (stage == Stage::Dot).then_some(Fault::Reply("250 taken, and thrown away")));
     sql(&format!("SELECT queue_releases(ARRAY(SELECT id {held} LIMIT 4), '{{}}')"));

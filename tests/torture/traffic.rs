@@ -21,9 +21,23 @@ pub struct Books {
     /// By number: the last answer, and how many tries had failed before it.
     pub answers: HashMap<usize, (Verdict, usize)>,
     pub delivered: HashMap<Copy, usize>,
+    /// By sender: the highest number delivered so far.
+    latest: HashMap<usize, usize>,
+    /// Those first delivered after a later message of their sender.
+    pub overtaken: Vec<usize>,
     pub altered: Vec<String>,
     pub decoys: usize,
     replies_owed: Vec<Mail>,
+}
+
+impl Books {
+    pub fn note_delivery(&mut self, number: usize, recipients: Vec<String>) {
+        let is_first = recipients.iter().any(|to| !self.delivered.contains_key(&(number, to.clone())));
+        let latest = self.latest.entry(number / POSTS_PER_SENDER).or_default();
+        self.overtaken.extend((is_first && number < *latest).then_some(number));
+        *latest = number.max(*latest);
+        recipients.into_iter().for_each(|to| *self.delivered.entry((number, to)).or_default() += 1);
+    }
 }
 
 pub struct Traffic<'a> {
@@ -126,7 +140,7 @@ impl<'a> Traffic<'a> {
             if mail.is_challenge() {
                 books.replies_owed.extend((!mail.to[0].contains("7@")).then(|| mail.reply()));
             } else if let Some(number) = recognize(&mail.from, &mail.content) {
-                mail.to.into_iter().for_each(|to| *books.delivered.entry((number, to)).or_default() += 1);
+                books.note_delivery(number, mail.to);
             } else {
                 books.altered.push(format!("delivered from {}", mail.from));
             }

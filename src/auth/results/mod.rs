@@ -1,5 +1,6 @@
 //! The results of SPF, DKIM and DMARC, and the `Authentication-Results` field that carries them (RFC 8601).
 
+mod describe;
 mod read;
 mod summary;
 mod syntax;
@@ -7,6 +8,7 @@ mod syntax;
 mod tests;
 mod write;
 
+pub use describe::describe;
 pub use read::{claims, is_plainly_from, recorded, trusted};
 pub use summary::{Results, unaltered_result};
 pub use write::value;

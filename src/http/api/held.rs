@@ -18,9 +18,21 @@ const MAIL: &str = "message/rfc822";
 pub fn routes() -> Vec<Route> {
     let message = || {
         let always = ["id", "state", "reason", "subject"].map(|name| (name, TEXT));
-        let sometimes =
-            ["created", "sender", "author", "route", "queue_id", "error"].map(|name| (name, TEXT.optional()));
-        Shape::Object([&always[..], &sometimes, &[("recipients", TEXT.list()), ("size", INTEGER.optional())]].concat())
+        let sometimes = ["created", "sender", "author", "route", "queue_id", "message_id", "error"]
+            .map(|name| (name, TEXT.optional()));
+        Shape::Object(
+            [
+                &always[..],
+                &sometimes,
+                &[
+                    ("recipients", TEXT.list()),
+                    ("size", INTEGER.optional()),
+                    ("replies", Shape::Map(TEXT.into()).optional()),
+                    ("facts", Shape::Object(Vec::new()).optional()),
+                ],
+            ]
+            .concat(),
+        )
     };
     vec![
         route("GET", "/held/", "List held mail, oldest first; ages are in seconds")

@@ -30,11 +30,16 @@ pub fn routes() -> Vec<Route> {
 /// What is removed need not be valid: other programs write these tables too.
 fn of_one(name: &str, key: Shape) -> [Route; 5] {
     let (sender_path, recipient_path) = (format!("/senders/{name}"), format!("/recipients/{name}"));
+    const CHALLENGE: &[&str] = &["reference", "created", "recipient", "route", "queue_id", "fate", "settled", "detail"];
+    const CONFIRMATION: &[&str] = &["created", "sender", "way", "recipient", "route", "reference", "template"];
+    let records = |names| Shape::Object(texts(names)).list().optional();
     let known = vec![
         ("sender", TEXT),
         ("state", Shape::Choice(State::names())),
         ("held", INTEGER.optional()),
         ("routes", TEXT.list().optional()),
+        ("challenges", records(CHALLENGE)),
+        ("confirmations", records(CONFIRMATION)),
     ];
     let sender = Shape::Object([known, texts(&["rule", "never_allow"])].concat());
     let state = states(State::is_settled, name == "{address}");

@@ -10,6 +10,7 @@ use crate::config::auth::Auth;
 use crate::judge::Services;
 use crate::ledger::Reputation;
 use crate::mail::{Address, Envelope, Headers};
+use crate::store::Record;
 
 #[derive(Debug, Default)]
 pub struct Checks {
@@ -76,6 +77,11 @@ impl Checks {
             checks.field = Some(results::value(id, &checks.results, checks.is_quarantined()));
         }
         Ok(Some(checks))
+    }
+
+    /// A record for each check. `envelope` is the one that arrived.
+    pub fn describe(&self, envelope: &Envelope) -> Vec<Record> {
+        results::describe(&self.results, self.relayed.as_ref().unwrap_or(envelope).client.address)
     }
 
     pub fn is_quarantined(&self) -> bool {

@@ -13,7 +13,6 @@ use crate::config::auth::Unverified;
 use crate::config::challenge::{HoldScope, Treatment};
 use crate::confirm::{Challenged, Response, Standing};
 use crate::ledger::Reputation;
-use crate::mail::Address;
 use crate::store::senders::State;
 use crate::store::stash::HoldReason;
 
@@ -23,12 +22,17 @@ fn any_standing(rng: &mut Rng) -> Standing {
 }
 
 fn any_facts(rng: &mut Rng) -> Facts {
-    let (sender, standing) = (Address::default(), any_standing(rng));
+    let (sender, standing) = (String::new(), any_standing(rng));
     let is_long_accepted = standing.state == State::Accept && rng.one_in(2);
     let response = match rng.below(6) {
         0 => Response::Wrong,
         1 => Response::Unproved { sender, has_token: rng.one_in(2) },
-        2 => Response::Valid(Challenged { sender, route: None, standing, is_long_accepted, is_reply: rng.one_in(2) }),
+        2 => Response::Valid(Challenged {
+            challenge: Default::default(),
+            standing,
+            is_long_accepted,
+            is_reply: rng.one_in(2),
+        }),
         _ => Response::None,
     };
     let sanction = rng.one_in(3).then(|| rng.pick(Sanction::ALL));

@@ -3,19 +3,21 @@
 use super::decision::{Decision, Verdict, decide};
 use super::reason::Reason;
 use super::spool::Spool;
-use super::{Arrival, Facts, people};
-use crate::auth::results;
+use super::{Arrival, Facts, people, report};
+use crate::auth::{Class, results};
 use crate::base::error::{Error, Kind, Result};
 use crate::confirm::{Hold, Response};
 use crate::judge::Services;
-use crate::store::stash::Stored;
+use crate::mailer::wire;
+use crate::store::holding::Stored;
 
 /// What was done.
 pub struct Outcome {
     /// The one that was carried out. A message that could not be stored has a refusal here.
     pub decision: Decision,
-    /// Set when the message was held.
-    pub challenge_queued: Option<bool>,
+    pub is_held: bool,
+    /// That of the challenge that was queued.
+    pub reference: Option<String>,
     /// How many messages a confirmation released.
     pub released: Option<i64>,
     pub trouble: Option<Error>,
@@ -24,7 +26,7 @@ pub struct Outcome {
 impl Outcome {
     /// With nothing changed in the database.
     pub(super) fn of(decision: Decision) -> Outcome {
-        Outcome { decision, challenge_queued: None, released: None, trouble: None }
+        Outcome { decision, is_held: false, reference: None, released: None, trouble: None }
     }
 
     fn of_trouble(error: Error) -> Outcome {
@@ -44,7 +46,7 @@ fn act(services: &Services, arrival: &mut Arrival, facts: &mut Facts, decision: 
             None => outcome = start_over(services, arrival, facts)?,
         },
         (_, Reason::Confirmed | Reason::ResponseRepeated, Response::Valid(challenged)) => {
-            outcome.released = Some(services.confirm.confirm(challenged)?);
+            outcome.released = Some(services.confirm.confirm(&challenged.challenge)?);
             services.shared.outbox_bell.ring();
         }
         (_, Reason::OwnMail, _) => {}
@@ -66,7 +68,7 @@ pub fn foresee(services: &Services, arrival: &mut Arrival, facts: &Facts, decisi
     }
 }
 
-/// Fetches the body. The inner error is the limit that kept it from being spooled.
+/// Fetches the body. The inner error is why it cannot be held.
 fn prepare_hold<'a>(
     services: &Services,
     arrival: &'a mut Arrival,
@@ -78,7 +80,10 @@ fn prepare_hold<'a>(
     }
     let own_fields =
         facts.results_field().map(|value| format!("{}: {}\r\n", results::FIELD, value.replace('\n', "\r\n")));
-    Ok(arrival.spool().map_or(Err(Reason::Trouble), Spool::content).map(|content| Hold {
+    let content = arrival.spool().map_or(Err(Reason::Trouble), Spool::content);
+    let sendable =
+        content.and_then(|content| if wire::hides_final_dot(content) { Err(Reason::BareCr) } else { Ok(content) });
+    Ok(sendable.map(|content| Hold {
         envelope: &arrival.envelope,
         headers: &arrival.headers,
         sender: &facts.person(decision.author).address,
@@ -88,6 +93,8 @@ fn prepare_hold<'a>(
         protected: facts.protected().collect(),
         recipients: decision.recipients(facts, &arrival.envelope).collect(),
         reason: decision.hold_reason(),
+        facts: report::summary(facts, arrival, decision, &services.settings),
+        is_verified: decision.author.is_some() || decision.by_route || facts.class() == Some(Class::Verified),
         may_challenge: decision.challenges,
         is_presumed_stranger: facts.person(decision.author).is_presumed_stranger,
     }))
@@ -95,7 +102,7 @@ fn prepare_hold<'a>(
 
 /// None when nothing was done, because the facts about the sender may be wrong.
 fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Decision) -> Result<Option<Outcome>> {
-    let stored = match prepare_hold(services, arrival, facts, decision)? {
+    let (stored, reference) = match prepare_hold(services, arrival, facts, decision)? {
         Ok(hold) => services.confirm.hold(&hold)?,
         Err(_) if facts.has_presumed_stranger() => return Ok(None),
         Err(reason) => return Ok(Some(Outcome::of(Decision::refusal(reason)))),
@@ -107,7 +114,7 @@ fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, decision: Dec
             }
             let reason =
                 if decision.reason.awaits_confirmation() { Reason::awaiting(sender_was) } else { decision.reason };
-            Some(Outcome { challenge_queued: Some(challenged), ..Outcome::of(Decision { reason, ..decision }) })
+            Some(Outcome { is_held: true, reference, ..Outcome::of(Decision { reason, ..decision }) })
         }
         Stored::TooManyHeld => Some(Outcome::of(Decision::refusal(Reason::TooManyHeld))),
         Stored::SenderHasRule => None,

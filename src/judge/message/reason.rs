@@ -38,6 +38,7 @@ named! {
         SenderExpired = "sender_expired",
         SenderPending = "sender_pending",
         BadAddress = "bad_address",
+        BareCr = "bare_cr",
         TooManyHeld = "too_many_held",
         MessageTooLarge = "message_too_large",
         HeaderTooLarge = "header_too_large",
@@ -91,6 +92,9 @@ impl Reason {
             Reason::Forged => "550 5.7.26 The sender's domain does not vouch for this message (SPF, DKIM, DMARC)",
             Reason::DnsTrouble => "451 4.4.3 The sender cannot be checked because a DNS lookup failed; try again later",
             Reason::BadAddress => "553 5.1.7 An address is too long, is not UTF-8 or holds a control character",
+            Reason::BareCr => {
+                "550 5.6.0 The message has a lone dot after a bare CR, and could not be sent on unchanged"
+            }
             Reason::TooManyHeld => "451 4.7.1 Too many messages from this sender are awaiting confirmation",
             Reason::MessageTooLarge => "552 5.3.4 The message is too large to hold for confirmation",
             Reason::HeaderTooLarge => "552 5.3.4 The message header is too large",

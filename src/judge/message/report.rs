@@ -1,17 +1,20 @@
-//! What is noted about a verdict: the log line, the counter and the ledger's record.
+//! What is noted about a verdict: the log line, the counter, a held message's summary and the ledger's record.
 
 use log::Level;
+use serde_json::json;
 
 use super::decision::{Decision, Verdict};
 use super::reason::Reason;
-use super::{Arrival, Judgement, Purpose, checks};
+use super::{Arrival, Facts, Judgement, Purpose, checks};
 use crate::auth::Results;
 use crate::auth::dmarc::Policy;
 use crate::base::named::Named;
+use crate::config::Settings;
 use crate::judge::Services;
 use crate::ledger::{Fate, MessageStatus};
 use crate::logging::{Line, counters};
 use crate::mail::Address;
+use crate::store::Record;
 
 pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
     let Judgement { facts, outcome } = judgement;
@@ -38,12 +41,34 @@ pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
         .optional("quarantine", facts.is_quarantined().then_some("yes"))
         .optional("rescued", checks.filter(|checks| checks.reputation.is_rescued).map(|_| "yes"))
         .optional("scope", decision.protected_only.then_some("recipient"))
-        .optional("challenge", outcome.challenge_queued.map(|queued| if queued { "queued" } else { "none" }))
-        .addresses("challenged", facts.response.challenged().into_iter().map(Address::as_str))
+        .optional("challenge", outcome.is_held.then_some(if outcome.reference.is_some() { "queued" } else { "none" }))
+        .addresses("challenged", facts.response.challenged().into_iter())
         .optional("released", outcome.released)
+        .optional("ref", outcome.reference.as_ref())
         .optional("dry_run", (purpose == Purpose::DryRun).then_some("yes"))
         .text("detail", judgement.trouble().map(ToString::to_string).as_deref().or(facts.automatic).unwrap_or_default())
         .log(if decision.verdict == Verdict::Defer { Level::Warn } else { Level::Info });
+}
+
+/// What is stored with a held message: why it is held, and enough to judge it again.
+pub fn summary(facts: &Facts, arrival: &Arrival, decision: Decision, settings: &Settings) -> Record {
+    let (envelope, spam_header) = (&arrival.envelope, settings.challenge.spam_header.as_ref());
+    let marked_by = match decision.reason {
+        Reason::Spam => spam_header.map(|header| header.name.as_str()),
+        _ => facts.automatic,
+    };
+    let mut summary = json!({
+        "sender": envelope.sender.as_str(),
+        "client": envelope.client.address.map(|address| address.to_string()),
+        "client_name": envelope.client.name,
+        "helo": envelope.client.helo,
+        "login": envelope.login,
+        "marked_by": marked_by,
+        "evidence": facts.class().map(Named::name),
+        "checks": facts.checks.as_ref().map(|checks| checks.describe(envelope)),
+    });
+    summary.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    summary
 }
 
 /// Deferred mail is left out, since it will come again. So is our own: a release was recorded when it was held.

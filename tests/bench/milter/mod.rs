@@ -5,11 +5,13 @@ pub mod floor;
 
 use std::process::Command;
 use std::sync::LazyLock;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::measure::{CONNECTIONS, ROUND, Report, rate, side_by_side};
 use crate::rig::postfix::Postfix;
 use crate::rig::postgres::{Postgres, program_path};
+use crate::rig::relay::{Fault, Stage};
+use crate::rig::site::LIST;
 use crate::rig::smtp::Smtp;
 use crate::rig::{Daemon, Mail, Server, Site, Verdict, free_port, milter, output_of, wait_until};
 
@@ -167,13 +169,41 @@ pub fn releasing(report: &mut Report) {
     report.at_most("memory growth after the first 1,000", growth, "MiB", 1.0);
 }
 
+/// Releases from many senders through a relay that takes its time, and a challenge beside a release that is stalled.
+pub fn slow_relay(report: &mut Report) {
+    const SENDERS: usize = 200;
+    const PER_MESSAGE: Duration = Duration::from_millis(50);
+    let site = Site::on(&DURABLE, "limits: { challenges_per_domain_per_hour: 0 }");
+    let daemon = site.start();
+    (0..3 * SENDERS)
+        .for_each(|number| _ = daemon.send(&Mail::new(&format!("u{}@example.net", number % SENDERS), LIST)));
+    site.drain();
+    site.relay.script(|stage, _| (stage == Stage::Dot).then_some(Fault::Delay(PER_MESSAGE)));
+    site.ok(&["stash", "release", "--all"]);
+    wait_until("the first release", || site.relay.count() > 0);
+    let start = Instant::now();
+    assert_eq!(site.drain().len(), 3 * SENDERS);
+    let rates = (3.0 * SENDERS as f64 / start.elapsed().as_secs_f64(), 4.0 / PER_MESSAGE.as_secs_f64());
+    report.ratio("releases through a slow relay", rates, "4 connections allow", 0.85);
+
+    site.relay
+        .script(|stage, mail| (stage == Stage::Dot && !mail.is_challenge()).then_some(Fault::Delay(60 * PER_MESSAGE)));
+    daemon.send(&Mail::new("stalled@example.net", LIST).header("Precedence", "bulk"));
+    site.ok(&["stash", "release", "--all"]);
+    site.relay.take();
+    let start = Instant::now();
+    daemon.send(&Mail::new("new@example.net", LIST));
+    assert!(site.relay.take().is_challenge());
+    report.at_most("a challenge beside a stalled release", start.elapsed().as_secs_f64() * 1000.0, "ms", 1000.0);
+}
+
 pub fn large_message(report: &mut Report) {
     let site = Site::on(&DURABLE, "");
     let daemon = site.start();
-    daemon.send(&Mail::new("small@example.net", crate::rig::site::LIST));
+    daemon.send(&Mail::new("small@example.net", LIST));
     site.drain();
     let (before, body) = (daemon.memory("VmRSS"), [&[b'x'; 62][..], b"\r\n"].concat().repeat(50 << 14));
-    assert_eq!(daemon.send(&Mail::new("al@example.net", crate::rig::site::LIST).body(&body)), Verdict::Discard);
+    assert_eq!(daemon.send(&Mail::new("al@example.net", LIST).body(&body)), Verdict::Discard);
     daemon.send(&site.drain()[0].reply());
     assert!(site.drain()[0].content.ends_with(&body));
     report.at_most("peak memory to hold and release 50 MiB", daemon.memory("VmHWM"), "MiB", 150.0);
@@ -197,12 +227,9 @@ pub fn importing(report: &mut Report) {
         for number in 0.. {
             let Some(peak) = import.memory_if_running("VmHWM") else { break };
             let sent = Instant::now();
-            assert_eq!(
-                daemon.send(&Mail::new(&format!("new{number}@example.org"), crate::rig::site::LIST)),
-                Verdict::Discard
-            );
+            assert_eq!(daemon.send(&Mail::new(&format!("new{number}@example.org"), LIST)), Verdict::Discard);
             (memory, slowest) = (peak, sent.elapsed().as_secs_f64().max(slowest));
-            std::thread::sleep(std::time::Duration::from_millis(50));
+            std::thread::sleep(Duration::from_millis(50));
         }
         assert!(import.wait().success() && site.count("senders_static") == 1_000_000);
         report.note(
