@@ -1,4 +1,5 @@
 # Each job prints nothing unless something is wrong.
 17 * * * * postconfirm [ ! -x /usr/sbin/postconfirm ] || /usr/sbin/postconfirm purge-stash
-# This one does nothing until the configuration has a ledger.report section.
+# These do nothing until the configuration has the sections review and ledger.report.
+23 6 * * * postconfirm [ ! -x /usr/sbin/postconfirm ] || /usr/sbin/postconfirm digest
 41 2 * * * postconfirm [ ! -x /usr/sbin/postconfirm ] || /usr/sbin/postconfirm dmarc-report

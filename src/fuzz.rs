@@ -10,7 +10,7 @@ use crate::config::{Settings, cfg};
 use crate::confirm::token;
 use crate::mail::{Address, address, split_message, words};
 use crate::milter::{self, Answer, Body, Bounds, Filter, Message, Transport};
-use crate::{auth, dns, http, policy};
+use crate::{auth, dns, http, policy, review};
 
 pub struct Target {
     pub name: &'static str,
@@ -62,6 +62,17 @@ pub const TARGETS: &[Target] = &[
     target("policy", policy_requests, b"request=smtpd_access_policy\nsender=j\xf6rg@x.org\r\nsize=0\n\nrequest=smtpd_access_policy\nsender=a@b\n\n"),
     target("smtp_reply", |mut input| drop(crate::mailer::wire::read_reply(&mut input)), b"250-a\r\n250-caf\xe9\r\n250 DSN\r\n"),
     target("from", |input| drop(crate::mail::mailboxes::read(input, 9)), b"g: \"A \\\" l\" (c) <@r:a.b@x.org>, =?utf-8?q?c=40d?=;"),
+    target(
+        "action",
+        |input| drop(review::token::find(&crate::base::key::Key::new(b"k"), &words::decode(input))),
+        b"Fwd: Release:Yl7rsNd7HVRwMR_Ee7kiz8T9 AfBvWVXF_ZxFEg17.abcdefghijkl",
+    ),
+    target(
+        "held_body",
+        |input| drop((review::first_words(input), crate::confirm::answers::ids_referred_to(&split_message(input).0, input))),
+        b"Content-Type: multipart/mixed; boundary=b\r\n\r\n--b\r\nContent-Type: text/html; charset=koi8-r\r\n\r\n\
+          <p>&eacute;\r\nMessage-ID:\r\n <a@b>\r\n--b--\r\n",
+    ),
     target("resolv_conf", dns::fuzz::resolv_conf, b"nameserver fe80::1%2 # c\n"),
     target(
         "arc",

@@ -11,6 +11,7 @@ use crate::config::Settings;
 use crate::config::section::as_number;
 use crate::daemon::Setup;
 use crate::judge::{Services, Shared};
+use crate::mail::Address;
 use crate::store::{Db, Page, Store, changes, schema};
 
 pub struct Command {
@@ -42,6 +43,7 @@ pub const GLOBAL_FLAGS: &[Flag] = &[
 pub const JSON: Flag = Flag::switch("json", "write JSON");
 pub const DRY_RUN: Flag = Flag::switch("dry-run", "say what would be done, and change nothing").short("n");
 pub const VERBOSE: Flag = Flag::switch("verbose", "say what was done").short("v");
+pub const FOR: Flag = Flag::with_value("for", "RECIPIENT", "for this recipient alone");
 pub const LIMIT: Flag = Flag::with_value("limit", "N", "list at most N");
 
 impl Flag {
@@ -118,6 +120,11 @@ impl Call {
 
     pub fn parsed<T, E: Display>(&self, flag: &str, parse: impl Fn(&str) -> Result<T, E>) -> Result<Option<T>> {
         self.value(flag).map(|value| parse(&value).context(Kind::Usage, format_args!("--{flag}"))).transpose()
+    }
+
+    /// The recipient that `--for` names.
+    pub fn one_recipient(&self) -> Result<Option<Address>> {
+        self.parsed(FOR.long, Address::written)
     }
 
     pub fn page(&self) -> Result<Page> {

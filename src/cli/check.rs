@@ -65,7 +65,7 @@ fn files(settings: &Settings, checklist: &mut Checklist) {
         let problem = format!("other users can read or change {}, and with it confirm any address", path.display());
         checklist.warn("key", &problem, "run chmod 640 on it");
     }
-    let writer = ChallengeWriter::new(settings, key.unwrap_or_else(|| Key::new(b"")));
+    let writer = ChallengeWriter::for_each_profile(settings, &key.unwrap_or_else(|| Key::new(b"")));
     checklist.test("template", writer, "correct it, or remove mail_template to use the built-in one");
     for file in settings.lists.senders.iter().chain(&settings.lists.recipients).filter(|file| !file.path.exists()) {
         checklist.warn("lists", &format!("{} does not exist", file.path.display()), &format!("correct {}", file.key));
@@ -73,8 +73,8 @@ fn files(settings: &Settings, checklist: &mut Checklist) {
 }
 
 fn http(settings: &Settings, checklist: &mut Checklist) {
-    if let Some(web) = &settings.web {
-        let pages = Pages::new(web, &settings.challenge.admin_address);
+    if settings.web.is_some() {
+        let pages = Pages::for_each_profile(&settings.profiles);
         checklist.test("web.template", pages, "correct it, or remove web.template to use the built-in one");
     }
     if let Some(path) = settings.api.as_ref().map(|api| &api.token_file) {

@@ -94,7 +94,7 @@ fn run(call: &Call) -> Result<()> {
     let judgement = message::judge(&services, &mut arrival, Purpose::Explain);
     judgement.trouble().cloned().map_or(Ok(()), Err)?;
     let Judgement { facts, outcome } = judgement;
-    let (envelope, decision) = (&arrival.envelope, outcome.decision);
+    let (envelope, decision) = (&arrival.envelope, outcome.ruling.decision);
     let not_checked = match address {
         _ if services.settings.auth.is_none() => "not checked: the configuration has no auth section",
         Some(_) => "not checked: the client is logged in or trusted",
@@ -119,6 +119,8 @@ fn run(call: &Call) -> Result<()> {
         "reason": decision.reason.name(),
         "reply": matches!(decision.verdict, Verdict::Reject | Verdict::Defer).then(|| decision.reason.reply()),
         "scope": decision.protected_only.then_some("protected recipients only"),
+        "verdicts": outcome.ruling.verdicts(),
+        "rule": decision.is_scoped.then_some("one for this recipient alone; see sender show"),
         "automatic": facts.automatic,
         "evidence": facts.class().map(Named::name),
         "decided_by": facts.any_protected().then(|| facts.person(decision.author).address.as_str()),
@@ -138,6 +140,8 @@ fn run(call: &Call) -> Result<()> {
         "reason",
         "reply",
         "scope",
+        "verdicts",
+        "rule",
         "automatic",
         "dry_run",
         "origin",

@@ -1,13 +1,15 @@
-//! `migrate`, and the three commands for cron that the Python postconfirm had as programs.
+//! `migrate`, and the commands for cron, of which the Python postconfirm had three as programs.
 
 use std::io::{self, BufWriter, Write};
 
 use super::call::{Call, Command, DRY_RUN, Flag, JSON, VERBOSE};
 use super::output::{self, Progress};
 use crate::base::error::Result;
+use crate::base::key::Key;
 use crate::base::{clock, text};
-use crate::confirm::{import, purge};
+use crate::confirm::{Scoping, import, purge};
 use crate::logging;
+use crate::review::Review;
 use crate::store::lists::{self, Difference};
 use crate::store::{schema, senders};
 
@@ -27,6 +29,13 @@ pub const COMMANDS: &[Command] = &[
         summary: "delete held mail that nobody confirmed in time",
         flags: &[Flag::with_value("ttl", "TIME", "the age limit, in place of purge.time_to_live"), DRY_RUN, VERBOSE],
         run: purge_stash,
+    },
+    Command {
+        name: "digest",
+        operands: "",
+        summary: "tell owners of new mail that no challenge covers",
+        flags: &[DRY_RUN, VERBOSE],
+        run: digest,
     },
     Command {
         name: "update-static-lists",
@@ -66,6 +75,19 @@ fn purge_stash(call: &Call) -> Result<()> {
     }
     let purged = purge::run(&mut call.db()?, settings, given, call.is_dry_run(), move |count| progress.show(count))?;
     call.report(format_args!("{} messages deleted, {} senders expired", purged.messages, purged.senders))
+}
+
+fn digest(call: &Call) -> Result<()> {
+    let settings = call.settings()?;
+    if settings.review.is_none() || !settings.runs_milter() {
+        return call.report("there is no review section, so no digests are sent");
+    }
+    let (store, challenge) = (call.store()?, &settings.challenge);
+    let key = Key::load(challenge.key_file.as_deref(), &challenge.old_key_files)?;
+    let scoping = Scoping::load(&mut store.connect()?, settings)?;
+    let review = Review::new(settings, &key, &store, scoping);
+    let report = |owner: &str, listed| call.report(format_args!("a digest of {listed} messages for {owner}"));
+    review.map_or(Ok(()), |review| review.send_digests(call.is_dry_run() || settings.dry_run, report))
 }
 
 fn update_static_lists(call: &Call) -> Result<()> {

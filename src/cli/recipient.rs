@@ -1,11 +1,13 @@
 //! `postconfirm recipient ...`
 
-use super::call::{Call, Command, JSON, LIMIT};
+use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
 use super::output;
 use super::sender::{CHANGING, forget, subjects};
-use crate::base::error::Result;
+use crate::base::error::{Kind, Result};
 use crate::config::challenge::Handler;
-use crate::confirm::operations;
+use crate::confirm::operations::{self, Subject};
+use crate::mail::Address;
+use crate::store::owners;
 use crate::store::recipients::{self, Action};
 
 pub const COMMANDS: &[Command] = &[
@@ -37,7 +39,50 @@ pub const COMMANDS: &[Command] = &[
         flags: CHANGING,
         run: |call| forget(call, &call.settings()?.lists.recipients, operations::forget_recipient),
     },
+    Command {
+        name: "recipient owner",
+        operands: "RECIPIENT OWNER...",
+        summary: "name who is told of a recipient's held mail, in place of those named before",
+        flags: &[Flag::switch("pattern", "the recipient is a pattern"), DRY_RUN, VERBOSE],
+        run: |call| set_owners(call, &call.operands()[1..]),
+    },
+    Command {
+        name: "recipient disown",
+        operands: "RECIPIENT",
+        summary: "remove the owners that were named for a recipient",
+        flags: CHANGING,
+        run: |call| set_owners(call, &[]),
+    },
+    Command {
+        name: "recipient owners",
+        operands: "[TEXT]",
+        summary: "list owners, or the rows that contain TEXT",
+        flags: &[LIMIT, JSON],
+        run: list_owners,
+    },
 ];
+
+fn set_owners(call: &Call, named: &[String]) -> Result<()> {
+    let (settings, recipient) = (call.settings()?, &call.operands()[0]);
+    let subject = Subject::new(recipient, call.has("pattern"), &settings.limits)?;
+    let named = named.iter().map(|owner| Address::written(owner).map_err(|cause| Kind::Data.error(cause)));
+    let named = named.collect::<Result<Vec<_>>>()?;
+    let before = call.change(|db| operations::set_owners(db, &subject, &named))?;
+    if named.is_empty() && before == 0 {
+        return Err(Kind::NotFound.error(format_args!("no operator has named an owner for {recipient}")));
+    }
+    if settings.review.is_none() && !named.is_empty() {
+        log::warn!("owners get no digests until the configuration has a review section");
+    }
+    call.report(format_args!("{} owners named, in place of {before}", named.len()))
+}
+
+fn list_owners(call: &Call) -> Result<()> {
+    let (page, mut db, containing) = (call.page()?, call.db()?, call.operands().first().map(String::as_str));
+    output::listing(call.format(), &["recipient", "owner", "type", "source"], |visit| {
+        owners::list(&mut db, containing, page, visit)
+    })
+}
 
 fn list(call: &Call) -> Result<()> {
     let (page, mut db, containing) = (call.page()?, call.db()?, call.operands().first().map(String::as_str));

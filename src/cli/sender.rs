@@ -1,16 +1,16 @@
 //! `postconfirm sender ...` and `postconfirm find`
 
-use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
+use super::call::{Call, Command, DRY_RUN, FOR, Flag, JSON, LIMIT, VERBOSE};
 use super::output::{self, Format};
 use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::config::lists::ListFile;
 use crate::config::section::as_choice;
-use crate::confirm::find;
 use crate::confirm::operations::{self, Subject};
+use crate::confirm::{Scoping, find, recipient_key};
 use crate::mail::{Address, domain};
 use crate::store::senders::{self, Filter, State, Table};
-use crate::store::{Db, Record};
+use crate::store::{Db, Record, challenges, scoped_rules};
 
 pub const PATTERN: Flag = Flag::switch("pattern", "the arguments are patterns, not addresses");
 pub const CHANGING: &[Flag] = &[PATTERN, DRY_RUN, VERBOSE];
@@ -25,6 +25,7 @@ pub const COMMANDS: &[Command] = &[
         flags: &[
             Flag::with_value("state", "STATE", "accept, reject, discard, pending, expired or never_allow"),
             Flag::with_value("source", "SOURCE", "only those from this source"),
+            Flag::with_value("for", "RECIPIENT", "list this recipient's own rules instead; 'all' for everyone's"),
             LIMIT,
             JSON,
         ],
@@ -36,6 +37,13 @@ pub const COMMANDS: &[Command] = &[
         summary: "show a sender's state, and why",
         flags: &[PATTERN, JSON],
         run: show,
+    },
+    Command {
+        name: "sender confirmations",
+        operands: "[ADDRESS]",
+        summary: "list who confirmed, when, how, and to which wording",
+        flags: &[LIMIT, JSON],
+        run: confirmations,
     },
     Command {
         name: "find",
@@ -55,31 +63,35 @@ pub const COMMANDS: &[Command] = &[
         name: "sender allow",
         operands: "ADDRESS...",
         summary: "accept senders, and release their mail",
-        flags: &[PATTERN, VIA, DRY_RUN, VERBOSE],
-        run: |call| if call.has("via") { allow_route(call) } else { settle(call, State::Accept) },
+        flags: &[PATTERN, VIA, FOR, DRY_RUN, VERBOSE],
+        run: |call| if call.has("via") && !call.has("for") { allow_route(call) } else { settle(call, State::Accept) },
     },
     Command {
         name: "sender reject",
         operands: "ADDRESS...",
         summary: "refuse their mail to protected addresses",
-        flags: CHANGING,
+        flags: &[PATTERN, FOR, DRY_RUN, VERBOSE],
         run: |call| settle(call, State::Reject),
     },
     Command {
         name: "sender discard",
         operands: "ADDRESS...",
         summary: "silently drop their mail to protected addresses",
-        flags: CHANGING,
+        flags: &[PATTERN, FOR, DRY_RUN, VERBOSE],
         run: |call| settle(call, State::Discard),
     },
     Command {
         name: "sender forget",
         operands: "ADDRESS...",
         summary: "make senders unknown again",
-        flags: &[PATTERN, VIA, DRY_RUN, VERBOSE],
-        run: |call| match call.has("via") {
-            true => forget_route(call),
-            false => forget(call, &call.settings()?.lists.senders, operations::forget_sender),
+        flags: &[PATTERN, VIA, FOR, DRY_RUN, VERBOSE],
+        run: |call| match (call.one_recipient()?, call.has("via")) {
+            (Some(_), true) => Err(call.usage("--for removes the sender's routes there too; leave out --via")),
+            (Some(recipient), false) => {
+                forget(call, &[], |db, text, is_pattern| Scoping::forget(db, text, is_pattern, &recipient))
+            }
+            (None, true) => forget_route(call),
+            (None, false) => forget(call, &call.settings()?.lists.senders, operations::forget_sender),
         },
     },
     Command {
@@ -98,7 +110,11 @@ pub fn subjects(call: &Call) -> Result<Vec<Subject>> {
 }
 
 /// `remove` returns the source of each row that it removed; `files` are the lists that could bring one back.
-pub fn forget(call: &Call, files: &[ListFile], remove: fn(&mut Db, &str, bool) -> Result<Vec<String>>) -> Result<()> {
+pub fn forget(
+    call: &Call,
+    files: &[ListFile],
+    remove: impl Fn(&mut Db, &str, bool) -> Result<Vec<String>>,
+) -> Result<()> {
     let sources: Vec<_> =
         call.change(|db| call.operands().iter().map(|text| remove(db, text, call.has("pattern"))).collect())?;
     for (entry, sources) in call.operands().iter().zip(&sources) {
@@ -121,6 +137,13 @@ fn list(call: &Call) -> Result<()> {
         containing: call.operands().first().cloned(),
     };
     let (page, mut db) = (call.page()?, call.db()?);
+    if let Some(recipient) = call.value("for") {
+        let recipient = (recipient != "all").then(|| call.one_recipient()).transpose()?.flatten();
+        let recipient = recipient.map(|recipient| recipient_key(recipient.as_str()));
+        return output::listing(call.format(), &["sender", "state", "type", "recipient", "route", "source"], |visit| {
+            scoped_rules::list(&mut db, recipient.as_deref(), &filter, page, visit)
+        });
+    }
     output::listing(call.format(), &["sender", "state", "type", "source", "updated"], |visit| {
         senders::list(&mut db, &filter, page, visit)
     })
@@ -133,9 +156,17 @@ fn show(call: &Call) -> Result<()> {
 
 fn print(sender: &Record) -> Result<()> {
     output::record(Format::Text, &["sender", "state", "rule", "never_allow", "routes", "held"], sender)?;
+    output::entries("scoped rule", &["recipient", "state", "route", "source"], &sender["scoped_rules"])?;
     let challenge = ["created", "reference", "recipient", "route", "fate", "settled", "detail"];
     output::entries("challenge", &challenge, &sender["challenges"])?;
     output::entries("confirmed", &["created", "way", "recipient", "route"], &sender["confirmations"])
+}
+
+fn confirmations(call: &Call) -> Result<()> {
+    let (identity, page, mut db) = (subjects(call)?.first().map(Subject::sender_key), call.page()?, call.db()?);
+    output::listing(call.format(), &["created", "sender", "way", "recipient", "route", "template"], |visit| {
+        challenges::list_confirmations(&mut db, identity.as_deref(), page, visit)
+    })
 }
 
 fn find(call: &Call) -> Result<()> {
@@ -162,8 +193,16 @@ fn resend(call: &Call) -> Result<()> {
 
 fn settle(call: &Call, state: State) -> Result<()> {
     let (subjects, limits) = (subjects(call)?, &call.settings()?.limits);
-    let released = call.change(|db| {
-        subjects.iter().map(|subject| operations::settle_sender(db, subject, state, limits)).sum::<Result<i64>>()
+    let route = call.has("via").then(|| routes(call)).transpose()?.map(|(_, domain)| domain);
+    let released: i64 = call.change(|db| {
+        let Some(recipient) = call.one_recipient()? else {
+            return subjects.iter().map(|subject| operations::settle_sender(db, subject, state, limits)).sum();
+        };
+        let scoping = Scoping::load(db, call.settings()?)?;
+        if !scoping.recipients.is_protected(&recipient)? {
+            log::warn!("this has no effect until {} is protected", recipient.as_str());
+        }
+        subjects.iter().map(|it| scoping.settle(db, (it, route.as_deref()), &recipient, state, senders::OPERATOR)).sum()
     })?;
     call.report(format_args!("{} set to {state}, {released} messages released", subjects.len()))
 }

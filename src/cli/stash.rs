@@ -2,13 +2,13 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
+use super::call::{Call, Command, DRY_RUN, FOR, Flag, JSON, LIMIT, VERBOSE};
 use super::output::{self, Format};
 use crate::base::error::{Kind, Result};
 use crate::base::{clock, text};
 use crate::config::section::as_choice;
+use crate::confirm::{Deed, Scoping};
 use crate::mail::{Address, split_message};
-use crate::store::Db;
 use crate::store::stash::{self, Filter, HoldState, Id};
 
 const SENDER: Flag = Flag::with_value("sender", "ADDRESS", "only mail from this sender");
@@ -18,7 +18,7 @@ const NEWER: Flag = Flag::with_value("newer-than", "TIME", "only mail newer than
 const REASON: Flag = Flag::with_value("reason", "REASON", "only mail held for this reason");
 const STATE: Flag = Flag::with_value("state", "STATE", "only mail that is held, releasing or failed");
 const CHOOSING: &[Flag] =
-    &[SENDER, RECIPIENT, OLDER, NEWER, REASON, STATE, Flag::switch("all", "all held mail"), DRY_RUN, VERBOSE];
+    &[SENDER, RECIPIENT, OLDER, NEWER, REASON, STATE, Flag::switch("all", "all held mail"), FOR, DRY_RUN, VERBOSE];
 
 pub const COMMANDS: &[Command] = &[
     Command {
@@ -113,13 +113,17 @@ fn show(call: &Call) -> Result<()> {
 }
 
 /// Refuses to act on everything by accident, or on some of the ids when others are wrong.
-fn act(call: &Call, filter: &Filter, action: fn(&mut Db, &Filter) -> Result<i64>) -> Result<i64> {
+fn act(call: &Call, filter: &Filter, deed: Deed) -> Result<i64> {
     let is_chosen = [SENDER, RECIPIENT, OLDER, NEWER, REASON, STATE].iter().any(|flag| call.has(flag.long));
     if filter.ids.is_empty() && !is_chosen && !call.has("all") {
         return Err(call.usage("name the messages by id or by a filter, or give --all"));
     }
     let count = call.change(|db| {
-        filter.ids.iter().try_for_each(|&id| stash::describe(db, id).map(drop)).and_then(|()| action(db, filter))
+        filter.ids.iter().try_for_each(|&id| stash::describe(db, id).map(drop))?;
+        match call.one_recipient()? {
+            Some(recipient) => Scoping::load(db, call.settings()?)?.act_for(db, filter, &recipient, deed),
+            None => deed(db, filter),
+        }
     })?;
     // From cron, finding nothing is the usual thing and no reason for a mail.
     if count == 0 && io::stderr().is_terminal() {

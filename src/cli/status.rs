@@ -12,9 +12,10 @@ use crate::base::named::{Named, named};
 use crate::config::Settings;
 use crate::milter;
 use crate::store::stash::{self, HoldState};
-use crate::store::{Store, outbox, schema, senders};
+use crate::store::{Store, digests, outbox, schema, senders};
 
 const PATIENCE: Duration = Duration::from_secs(4);
+const LONGEST_UNTOLD: Duration = Duration::from_secs(2 * 86_400);
 
 pub const COMMAND: Command = Command {
     name: "status",
@@ -97,6 +98,14 @@ fn count(settings: &Settings, thresholds: [(Health, i64); 2], report: &mut Repor
         report.figures.push((state.to_string(), count));
         if state == HoldState::Failed && count > 0 {
             report.problems.push((Health::Warning, format!("{count} failed releases (see stash list --state failed)")));
+        }
+    }
+    if settings.review.is_some() {
+        let untold = digests::count_untold(&mut db, settings.time_to_live, LONGEST_UNTOLD)?;
+        report.figures.push(("untold".into(), untold));
+        if untold > 0 {
+            let problem = format!("{untold} messages have waited two days with no owner told (is digest run daily?)");
+            report.problems.push((Health::Warning, problem));
         }
     }
     report.figures.extend(super::policy::figures(settings, &mut db)?);

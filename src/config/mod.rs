@@ -13,7 +13,9 @@ pub mod lists;
 pub mod log;
 pub mod policy;
 pub mod policy_values;
+pub mod profile;
 pub mod relay;
+pub mod review;
 pub mod section;
 pub mod signing;
 pub mod spf;
@@ -35,6 +37,8 @@ pub struct Settings {
     pub cache: Cache,
     pub relay: relay::Relay,
     pub challenge: challenge::Challenge,
+    pub profiles: profile::Profiles,
+    pub review: Option<review::Review>,
     pub signing_keys: Vec<signing::KeyEntry>,
     pub time_to_live: Duration,
     /// How long a sender stays `expired` before their row is deleted.
@@ -86,12 +90,18 @@ impl Settings {
     fn read(root: &Section, document: &cfg::Document) -> Result<Settings> {
         let loopback = Endpoint::Tcp { host: "127.0.0.1".into(), port: root.number("milter_port", 1999)? };
         let (cache, purge) = (root.section("cache")?, root.section("purge")?);
+        let (relay, limits) = (relay::Relay::read(root)?, Limits::read(&root.section("limits")?, document)?);
+        let web = root.optional_section("web")?.as_ref().map(http::Web::read).transpose()?;
+        let profiles = profile::Profiles::read(root, web.as_ref().map(|web| &web.template), limits.pattern_size)?;
+        let review = |section: &Section| review::Review::read(section, &profiles.site().admin_address, &relay.helo);
         Ok(Settings {
+            review: root.optional_section("review")?.as_ref().map(review).transpose()?,
+            profiles,
             milter: root.listen("milter_", Some(loopback))?,
             dry_run: root.flag("dry_run", false)?,
             db: Database::read(&root.section("db")?)?,
             cache: Cache { senders: cache.limit("senders", 1_500_000)?, max_stale: cache.duration("max_stale", 3600)? },
-            relay: relay::Relay::read(root)?,
+            relay,
             challenge: challenge::Challenge::read(root)?,
             signing_keys: signing::read(root)?,
             time_to_live: purge.duration("time_to_live", 86_400)?,
@@ -101,9 +111,9 @@ impl Settings {
             auth: root.optional_section("auth")?.as_ref().map(auth::Auth::read).transpose()?,
             policy: policy::Policy::read(root)?,
             ledger: ledger::Ledger::read(root)?,
-            web: root.optional_section("web")?.as_ref().map(http::Web::read).transpose()?,
+            web,
             api: root.optional_section("api")?.as_ref().map(http::Api::read).transpose()?,
-            limits: Limits::read(&root.section("limits")?, document)?,
+            limits,
             log: log::Log::read(&root.section("log")?)?,
             warnings: Vec::new(),
         })

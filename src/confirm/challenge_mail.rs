@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::{link, token};
-use crate::base::error::Result;
+use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::base::template::Template;
 use crate::base::{clock, random, text};
 use crate::config::Settings;
+use crate::config::profile::{Profile, Way};
 use crate::mail::compose::Draft;
 use crate::mail::{Headers, spelling, words};
 use crate::store::challenges::{Challenge, Written};
@@ -27,24 +28,45 @@ pub struct ChallengeWriter {
     from: String,
     time_to_live: Duration,
     own_name: String,
+    /// None when senders cannot confirm by link.
     base_url: Option<String>,
+    takes_replies: bool,
 }
 
 impl ChallengeWriter {
+    pub fn for_each_profile(settings: &Settings, key: &Key) -> Result<Vec<ChallengeWriter>> {
+        settings.profiles.all.iter().map(|profile| ChallengeWriter::new(settings, profile, key.clone())).collect()
+    }
+
     /// Writes each kind of challenge for nobody, so that a template that cannot be rendered stops start-up.
-    pub fn new(settings: &Settings, key: Key) -> Result<ChallengeWriter> {
+    fn new(settings: &Settings, profile: &Profile, key: Key) -> Result<ChallengeWriter> {
         let writer = ChallengeWriter {
-            template: Template::load(settings.challenge.template.as_deref(), BUILT_IN_TEMPLATE)?,
-            route_template: Template::load(settings.challenge.route_template.as_deref(), BUILT_IN_ROUTE_TEMPLATE)?,
+            template: Template::load(profile.mail_template.as_deref(), BUILT_IN_TEMPLATE)?,
+            route_template: Template::load(profile.route_template.as_deref(), BUILT_IN_ROUTE_TEMPLATE)?,
             key,
-            admin_address: settings.challenge.admin_address.clone(),
+            admin_address: profile.admin_address.clone(),
             from: settings.challenge.remail_sender.as_str().into(),
             time_to_live: settings.time_to_live,
             own_name: settings.relay.helo.clone(),
-            base_url: settings.web.as_ref().map(|web| web.base_url.clone()),
+            base_url: settings
+                .web
+                .as_ref()
+                .filter(|_| profile.confirm_by.contains(&Way::Link))
+                .map(|web| web.base_url.clone()),
+            takes_replies: profile.confirm_by.contains(&Way::Reply),
         };
         let mut headers = Headers::default();
         headers.push(b"Subject", b" test");
+        for (template, path) in
+            [(&writer.template, &profile.mail_template), (&writer.route_template, &profile.route_template)]
+        {
+            if let Some(path) = path.as_ref().filter(|_| !writer.takes_replies)
+                && !template.plain_text(&[("confirm_url", "\0")])?.contains('\0')
+            {
+                let cause = "confirm_by leaves only the link, so the template needs {{confirm_url}}";
+                return Err(Kind::Config.error(format_args!("{}: {cause}", path.display())));
+            }
+        }
         for route in [None, Some("c.invalid")] {
             writer.write(new_challenge("a@invalid", "b@invalid", route), &["b@invalid"], &headers)?;
         }
@@ -55,7 +77,10 @@ impl ChallengeWriter {
     /// whether mail by way of that domain is theirs.
     pub fn write(&self, challenge: Challenge, protected: &[&str], held: &Headers) -> Result<Written> {
         let Challenge { reference, sender, recipient, route } = &challenge;
-        let subject = token::subject(&self.key, sender, recipient, reference);
+        let subject = match self.takes_replies {
+            true => token::subject(&self.key, sender, recipient, reference),
+            false => format!("Confirm: {recipient}"),
+        };
         let url = self.base_url.as_ref().map(|base_url| link::url(base_url, &self.key, reference));
         let template = if route.is_some() { &self.route_template } else { &self.template };
         let body = template.plain_text(&[
@@ -67,6 +92,7 @@ impl ChallengeWriter {
             ("challenge_address", recipient),
             ("admin_address", &self.admin_address),
             ("id", reference),
+            ("link_only", if self.takes_replies { "" } else { "yes" }),
             ("full_ref", &subject),
             ("confirm_url", &url.unwrap_or_default()),
         ])?;

@@ -5,7 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use super::memo::Memo;
+use super::owners::Owners;
 use super::recipient_rules::Rules;
+use super::scoped_rules::ScopedRules;
 use super::standing::{SenderPatterns, Standing};
 use crate::base::error::Result;
 use crate::base::sync::{Mutex, RwLock};
@@ -28,6 +30,7 @@ pub struct Directory {
     loading: Mutex<Option<Loading>>,
     never_allow: Memo<()>,
     routes: Memo<String>,
+    pub scoped_rules: ScopedRules,
 }
 
 #[derive(Default)]
@@ -39,6 +42,7 @@ struct Memory {
     epoch: u64,
     patterns: Arc<SenderPatterns>,
     recipients: Arc<Rules>,
+    owners: Arc<Owners>,
 }
 
 /// A copy of the tables, built a page at a time while mail is answered from the database.
@@ -58,11 +62,16 @@ impl Directory {
             loading: Mutex::default(),
             never_allow: Memo::default(),
             routes: Memo::default(),
+            scoped_rules: ScopedRules::default(),
         }
     }
 
     pub fn recipients(&self) -> Arc<Rules> {
         self.memory.read().recipients.clone()
+    }
+
+    pub fn owners(&self) -> Arc<Owners> {
+        self.memory.read().owners.clone()
     }
 
     pub fn patterns(&self) -> Arc<SenderPatterns> {
@@ -142,6 +151,11 @@ impl Directory {
         self.routes.follow(changes.get(&Topic::Routes), |among, note| {
             routes::each(db, among, &mut |sender, domain| note(sender, domain.into()))
         })?;
+        self.scoped_rules.follow(db, changes.get(&Topic::ScopedRules), longest_pattern)?;
+        if changes.contains_key(&Topic::Owners) {
+            let owners = Arc::new(Owners::load(db, longest_pattern)?);
+            self.memory.write().owners = owners;
+        }
         if changes.contains_key(&Topic::Recipients) {
             let rules = Arc::new(Rules::new(recipients::all(db)?, longest_pattern, "challenges"));
             self.memory.write().recipients = rules;

@@ -22,8 +22,8 @@ pub struct Hold<'a> {
     pub own_fields: String,
     /// The protected addresses that it is for.
     pub protected: Vec<&'a str>,
-    /// Those whom it is held for. Any others are getting it now.
-    pub recipients: Vec<&'a Address>,
+    /// Those whom it is held for, each with the address that they stand for. Any others are getting it now.
+    pub recipients: Vec<(&'a Address, String)>,
     pub reason: HoldReason,
     /// What is known about it, for `stash show`.
     pub facts: Record,
@@ -44,7 +44,8 @@ impl Confirm {
             sender: hold.sender,
             envelope: hold.envelope,
             route: hold.route,
-            recipients: hold.recipients.iter().map(|recipient| recipient.typed()).collect(),
+            recipients: hold.recipients.iter().map(|(recipient, _)| recipient.typed()).collect(),
+            mailboxes: hold.recipients.iter().map(|(_, mailbox)| mailbox.as_str()).collect(),
             content: hold.content,
             trace: &[&*hold.own_fields, &received].concat(),
             message_id: hold.headers.message_ids("Message-ID").first().copied(),
@@ -62,7 +63,7 @@ impl Confirm {
         let challenge =
             new_challenge(hold.sender.as_str(), hold.protected.first().copied().unwrap_or_default(), hold.route);
         Ok(NewChallenge {
-            written: self.writer.write(challenge, &hold.protected, hold.headers)?,
+            written: self.writer(&challenge.recipient).write(challenge, &hold.protected, hold.headers)?,
             resend: self.settings.challenge.resend_confirmation,
             time_to_live: self.settings.time_to_live,
             is_verified: hold.is_verified,

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Directory, Effect, response};
+use super::{Directory, Effect, Recipients, response};
 use crate::base::error::Result;
 use crate::base::key::{HASH_LENGTH, Key};
 use crate::base::named::named;
 use crate::config::Settings;
-use crate::store::challenges::{self, Challenge, Way};
+use crate::config::profile::{Profiles, Way};
+use crate::store::challenges::{self, Challenge};
 use crate::store::senders::{self, State};
 use crate::store::stash::{self, Filter, Id};
 use crate::store::{Db, Page, Record, Store, collect, mutes};
@@ -59,6 +60,8 @@ pub struct Visit {
     /// Both are empty when the challenge is not known.
     pub sender: String,
     pub reference: String,
+    /// The place of the challenged recipient's profile.
+    pub profile: usize,
     /// Set when the challenge asks about a new route.
     pub route: Option<String>,
     /// The mail that waits for an answer.
@@ -74,6 +77,7 @@ impl Visit {
             outcome,
             sender: String::new(),
             reference: String::new(),
+            profile: Profiles::SITE,
             route: None,
             held: Vec::new(),
             changed: 0,
@@ -87,6 +91,7 @@ pub struct Links {
     pub key: Key,
     pub store: Store,
     pub directory: Arc<Directory>,
+    pub recipients: Arc<Recipients>,
     pub mute_time: Duration,
 }
 
@@ -97,7 +102,8 @@ impl Links {
         let mut db = self.store.connect()?;
         let Some(challenged) = challenges::find(&mut db, reference)? else { return Ok(Visit::of(Outcome::Expired)) };
         let visit = db.attempt(self.settings.dry_run, |db| self.grant(db, &challenged, wish))?;
-        Ok(Visit { sender: challenged.sender, reference: reference.into(), route: challenged.route, ..visit })
+        let profile = self.recipients.profile_place(&self.settings.profiles, &challenged.recipient);
+        Ok(Visit { sender: challenged.sender, reference: reference.into(), profile, route: challenged.route, ..visit })
     }
 
     fn grant(&self, db: &mut Db, challenge: &Challenge, wish: &Wish) -> Result<Visit> {

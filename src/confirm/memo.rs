@@ -30,6 +30,15 @@ impl<T> Memo<T> {
         if rows.is_empty() { None } else { rows.get(&self.secret.hash_one(identity))?.iter().find_map(pick) }
     }
 
+    pub fn all(&self, identity: &str) -> Vec<T>
+    where
+        T: Clone,
+    {
+        let rows = self.rows.read();
+        if rows.is_empty() { None } else { rows.get(&self.secret.hash_one(identity)) }
+            .map_or(Vec::new(), |all| all.to_vec())
+    }
+
     /// Reads anew what has changed. `load` notes the rows of the identities that it is given, or else all rows.
     pub fn follow(
         &self,

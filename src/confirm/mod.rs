@@ -1,5 +1,6 @@
 //! Challenge and response: who is protected, who is known, and holding mail until its sender answers.
 
+pub mod answers;
 pub mod automatic;
 mod challenge_mail;
 mod correspondents;
@@ -10,12 +11,15 @@ pub mod import;
 pub mod link;
 mod memo;
 pub mod operations;
+mod owners;
 pub mod purge;
 mod query_handler;
 mod recipient_rules;
 mod recipients;
 mod response;
 mod rewrite;
+mod scoped_rules;
+mod scoping;
 mod standing;
 pub mod token;
 
@@ -24,14 +28,19 @@ use std::sync::Arc;
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::config::Settings;
+use crate::config::profile::Profile;
 use crate::mail::{Address, Envelope, Headers};
 use crate::store::Store;
 pub use challenge_mail::ChallengeWriter;
 pub use directory::Directory;
 pub use hold::Hold;
+pub use owners::Owners;
 pub use query_handler::QueryHandler;
-use recipients::Recipients;
+pub use recipient_rules::key as recipient_key;
+pub use recipients::Recipients;
 pub use response::{Challenged, Response};
+pub use scoped_rules::Scoped;
+pub use scoping::{Deed, Scoping};
 pub use standing::{Effect, SenderPatterns, Standing};
 
 pub struct Confirm {
@@ -39,21 +48,34 @@ pub struct Confirm {
     key: Key,
     store: Store,
     directory: Arc<Directory>,
-    pub recipients: Recipients,
-    writer: ChallengeWriter,
+    pub recipients: Arc<Recipients>,
+    /// One for each profile.
+    writers: Vec<ChallengeWriter>,
 }
 
 impl Confirm {
     pub fn new(settings: Arc<Settings>, key: Key, store: Store, directory: Arc<Directory>) -> Result<Confirm> {
-        let recipients = Recipients::new(&settings, directory.clone())?;
+        let recipients = Arc::new(Recipients::new(&settings, directory.clone())?);
         Ok(Confirm {
-            writer: ChallengeWriter::new(&settings, key.clone())?,
+            writers: ChallengeWriter::for_each_profile(&settings, &key)?,
             settings,
             key,
             store,
             directory,
             recipients,
         })
+    }
+
+    pub fn scoping(&self) -> Scoping {
+        Scoping { recipients: self.recipients.clone(), longest_pattern: self.settings.limits.pattern_size }
+    }
+
+    pub fn profile(&self, protected: &str) -> &Profile {
+        &self.settings.profiles.all[self.recipients.profile_place(&self.settings.profiles, protected)]
+    }
+
+    fn writer(&self, protected: &str) -> &ChallengeWriter {
+        &self.writers[self.recipients.profile_place(&self.settings.profiles, protected)]
     }
 
     pub fn is_remail_sender(&self, address: &Address) -> bool {

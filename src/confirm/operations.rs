@@ -11,7 +11,7 @@ use crate::mail::Address;
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Entry, OPERATOR, State, Table};
 use crate::store::stash::{self, Filter, HoldReason};
-use crate::store::{Db, Page, Record, challenges, collect, routes};
+use crate::store::{Db, Page, Record, challenges, collect, owners, routes, scoped_rules};
 
 /// The width of the columns that hold patterns.
 const LONGEST_STORED: usize = 255;
@@ -144,6 +144,7 @@ pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Resul
         "rule": rule.map(Entry::to_string),
         "never_allow": rows.iter().find(|row| row.table == Table::NeverAllow).map(Entry::to_string),
         "routes": Some(routes::of(db, &key)?).filter(|routes| !routes.is_empty()),
+        "scoped_rules": scoped_rules::of(db, &key)?,
         "challenges": challenges::history(db, &key)?,
         "confirmations": collect(|each| challenges::list_confirmations(db, Some(&key), Page::default(), each))?,
         "held": stash::count(db, &Filter::held_from(&key, &[]))?,
@@ -154,6 +155,11 @@ pub fn set_recipient(db: &mut Db, subject: &Subject, action: Action) -> Result<(
     recipients::set(db, subject.recipient_key(), subject.is_pattern(), action)
 }
 
+/// In place of those that an operator has named before. Returns how many those were.
+pub fn set_owners(db: &mut Db, subject: &Subject, named: &[Address]) -> Result<u64> {
+    owners::set(db, subject.recipient_key(), subject.is_pattern(), named.iter().map(Address::folded).collect())
+}
+
 /// Returns the source of each row that went.
 pub fn forget_recipient(db: &mut Db, text: &str, is_pattern: bool) -> Result<Vec<String>> {
     let address = Address::written(text).unwrap_or_else(|_| Address::new(text));
@@ -161,7 +167,7 @@ pub fn forget_recipient(db: &mut Db, text: &str, is_pattern: bool) -> Result<Vec
     if gone.is_empty() { Err(nothing_stored(text)) } else { Ok(gone) }
 }
 
-fn nothing_stored(text: &str) -> crate::base::error::Error {
+pub(super) fn nothing_stored(text: &str) -> crate::base::error::Error {
     Kind::NotFound.error(format_args!("nothing is stored for {text}"))
 }
 

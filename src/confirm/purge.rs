@@ -4,19 +4,20 @@ use std::time::Duration;
 
 use log::Level;
 
-use super::operations;
+use super::{Scoping, operations};
 use crate::base::error::Result;
 use crate::config::Settings;
 use crate::logging::{Line, counters};
 use crate::store::outbox::MailKind;
-use crate::store::{Db, Record, challenges, purge};
+use crate::store::purge::{self, ForReview};
+use crate::store::{Db, Record, challenges, digests, sent_ids};
 
 pub struct Purged {
     pub messages: u64,
     pub senders: usize,
 }
 
-/// `time_to_live` stands in for the setting. `progress` is told how many messages have gone so far.
+/// `time_to_live` stands in for the setting, and for `review.keep`. `progress` is told how many messages have gone so far.
 pub fn run(
     db: &mut Db,
     settings: &Settings,
@@ -24,17 +25,24 @@ pub fn run(
     dry_run: bool,
     mut progress: impl FnMut(u64),
 ) -> Result<Purged> {
+    let review = settings.review.as_ref().filter(|_| time_to_live.is_none());
+    let review = review.map(|review| ForReview { keep: review.keep, includes_pending: review.include_pending });
     let time_to_live = time_to_live.unwrap_or(settings.time_to_live);
     let mut work = |db: &mut Db| {
         // With no daemon running, an accepted sender's mail would still look unanswered.
         operations::release_all_accepted(db, &settings.limits)?;
+        Scoping::load(db, settings)?.release_accepted(db, None)?;
         give_up_challenges(db, settings, !dry_run)?;
         let mut messages = 0;
-        while let deleted @ [_, ..] = &purge::delete_old_mail(db, time_to_live)?[..] {
-            deleted.iter().filter(|_| !dry_run).for_each(log_purged);
-            messages += deleted.len() as u64;
+        purge::delete_old_mail(db, time_to_live, review, |message| {
+            if !dry_run {
+                log_purged(message);
+            }
+            messages += 1;
             progress(messages);
-        }
+        })?;
+        sent_ids::forget_old(db)?;
+        digests::forget_old(db, settings.review.as_ref().map(|review| review.keep).unwrap_or_default())?;
         let senders = purge::expire_senders(db, dry_run)?;
         settings.keep_expired.map_or(Ok(()), |after| purge::delete_expired_senders(db, after))?;
         purge::delete_leftovers(db, time_to_live).map(|()| Purged { messages, senders })

@@ -38,7 +38,8 @@ impl Rules {
     }
 }
 
-fn key(recipient: &str) -> String {
+/// Folded, with its domain in punycode.
+pub fn key(recipient: &str) -> String {
     let address = Address::new(recipient);
     let (local, domain) = address::split(address.folded());
     domain::canonical(domain).map_or_else(|| address.folded().to_owned(), |domain| format!("{local}@{domain}"))

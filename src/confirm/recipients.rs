@@ -5,10 +5,12 @@
 
 use std::sync::Arc;
 
+use super::recipient_rules::key;
 use super::{Directory, QueryHandler};
 use crate::base::error::Result;
 use crate::config::Settings;
 use crate::config::challenge::Handler;
+use crate::config::profile::Profiles;
 use crate::mail::{Address, address, domain};
 use crate::store::recipients::{Action, Entry};
 
@@ -73,6 +75,28 @@ impl Recipients {
         Ok(self.rule(recipient)?.is_some_and(|rule| rule.protects()))
     }
 
+    /// The addresses under which a mailbox may have owners, rules or a profile, with its own first. An extension
+    /// counts as the address without it, unless someone has made it a recipient of its own.
+    pub fn names(&self, mailbox: &str) -> Vec<String> {
+        let mailbox = key(mailbox);
+        let (local, domain) = address::split(&mailbox);
+        let domains = self.domains_like(domain);
+        let in_each_domain = |local| domains.iter().map(move |domain| at(local, domain));
+        let mut names: Vec<_> =
+            [mailbox.clone()].into_iter().chain(in_each_domain(local).filter(|it| *it != mailbox)).collect();
+        if let Some((name, _)) = self.split_extension(local) {
+            let (rules, owners) = (self.directory.recipients(), self.directory.owners());
+            if !names.iter().any(|whole| rules.exact(whole).is_some() || owners.has_exact(whole)) {
+                names.extend(in_each_domain(name));
+            }
+        }
+        names
+    }
+
+    pub fn profile_place(&self, profiles: &Profiles, mailbox: &str) -> usize {
+        profiles.place_of(|| self.names(mailbox))
+    }
+
     fn rule_for_spelling(&self, spelling: &str) -> Result<Option<Rule>> {
         let (local, domain) = address::split(spelling);
         let domains = self.domains_like(domain);
@@ -117,8 +141,7 @@ impl Recipients {
 
     /// In each handler an exact entry beats a pattern. Otherwise `ignore` beats `challenge`.
     fn rule_for_mailbox(&self, local: &str, domains: &[String]) -> Result<Option<Rule>> {
-        let at = |domain: &String| if domain.is_empty() { local.to_owned() } else { format!("{local}@{domain}") };
-        let (addresses, mut protection) = (domains.iter().map(at).collect::<Vec<_>>(), None);
+        let (addresses, mut protection) = (domains.iter().map(|domain| at(local, domain)).collect::<Vec<_>>(), None);
         for handler in &self.handlers {
             let rule = match handler {
                 None => {
@@ -136,6 +159,10 @@ impl Recipients {
         }
         Ok(protection)
     }
+}
+
+fn at(local: &str, domain: &str) -> String {
+    if domain.is_empty() { local.to_owned() } else { [local, "@", domain].concat() }
 }
 
 type Ask<'a> = &'a dyn Fn(&str) -> Result<Option<Arc<Entry>>>;

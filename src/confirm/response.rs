@@ -6,8 +6,9 @@ use super::token::{self, Token};
 use super::{Confirm, Standing, challenge_mail};
 use crate::base::error::Result;
 use crate::base::key::Key;
+use crate::config::profile::Way;
 use crate::mail::{Address, Envelope, Headers};
-use crate::store::challenges::{self, Challenge, Way};
+use crate::store::challenges::{self, Challenge};
 use crate::store::senders::{self, State};
 use crate::store::stash::{self, Filter};
 use crate::store::{Db, routes};
@@ -26,6 +27,8 @@ pub enum Response {
     Unproved {
         sender: String,
         has_token: bool,
+        /// The challenge had no token, and can be answered by its link alone.
+        needs_link: bool,
     },
     Valid(Challenged),
 }
@@ -63,15 +66,20 @@ impl Confirm {
         let parent = reference.map(|reference| challenges::find(db, reference)).transpose()?.flatten();
         let by_token = |token| challenge_with(db, &self.key, token, &envelope.sender).transpose();
         let has_cut_token = |parent: &Challenge| {
+            // The start of a long recipient's token is no secret when the subject was nothing but that.
+            let takes_replies = self.profile(&parent.recipient).confirm_by.contains(&Way::Reply);
             let sent = token::subjects(&self.key, &parent.sender, &parent.recipient, &parent.reference);
-            sent.iter().any(|sent| token::has_start_of(&subject, sent))
+            takes_replies && sent.iter().any(|sent| token::has_start_of(&subject, sent))
         };
         let has_token = tokens.iter().any(|token| !token.is_doubtful);
         let Some(challenge) =
             tokens.iter().find_map(by_token).transpose()?.or_else(|| parent.clone().filter(has_cut_token))
         else {
             return Ok(match parent {
-                Some(parent) => Response::Unproved { sender: parent.sender, has_token },
+                Some(parent) => {
+                    let needs_link = !self.profile(&parent.recipient).confirm_by.contains(&Way::Reply);
+                    Response::Unproved { sender: parent.sender, has_token, needs_link }
+                }
                 None if has_token => Response::Wrong,
                 None => Response::None,
             });

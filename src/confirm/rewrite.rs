@@ -83,7 +83,11 @@ impl Confirm {
         // A query handler that is down must not stop all outgoing mail for the sake of this list.
         let mut protected = self.protected_among(held).unwrap_or_default();
         protected.extend(protected.is_empty().then(|| challenge.recipient.clone()));
-        self.writer.write(challenge, &protected.iter().map(String::as_str).collect::<Vec<_>>(), &headers)
+        self.writer(&challenge.recipient).write(
+            challenge,
+            &protected.iter().map(String::as_str).collect::<Vec<_>>(),
+            &headers,
+        )
     }
 
     fn protected_among(&self, held: &Record) -> Result<Vec<String>> {

@@ -25,6 +25,10 @@ pub enum Effect {
 }
 
 impl Standing {
+    pub fn is_refused(self) -> bool {
+        self.never_allow || matches!(self.state, State::Reject | State::Discard)
+    }
+
     /// `self` is the standing of the sender who was challenged.
     pub fn effect_of_response(self) -> Effect {
         match self.state {

@@ -73,7 +73,7 @@ fn is_hash_letter(byte: u8) -> bool {
 }
 
 /// The text without its spacing, and where that was.
-fn closed_up(subject: &str) -> (String, Vec<usize>) {
+pub fn closed_up(subject: &str) -> (String, Vec<usize>) {
     let (mut text, mut gaps) = (String::new(), Vec::new());
     for word in subject.split(is_gap).filter(|word| !word.is_empty()) {
         gaps.push(text.len());

@@ -10,8 +10,9 @@ use crate::base::error::Result;
 use crate::config::Settings;
 use crate::config::http::Listener;
 use crate::confirm::link::Links;
-use crate::http::{self, Api, Host, Pages, Refusal, Site, Tokens, Web};
+use crate::http::{self, Api, Host, Pages, Refusal, ReviewPage, Site, Tokens, Web};
 use crate::judge::Services;
+use crate::review::Review;
 use crate::store::Store;
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -48,14 +49,22 @@ impl Sites {
                 key: services.key.clone(),
                 store: store.clone(),
                 directory: services.shared.directory.clone(),
+                recipients: services.confirm.recipients.clone(),
                 mute_time: web.mute_time,
             };
-            let site = Box::new(Web { links, pages: Pages::new(web, &settings.challenge.admin_address)? });
+            let review = Review::new(settings, &services.key, &store, services.confirm.scoping());
+            let review_page = review.map(|review| ReviewPage::new(review, settings.dry_run)).transpose()?;
+            let site = Box::new(Web { links, pages: Pages::for_each_profile(&settings.profiles)?, review_page });
             sites.web = Some(Running { site, bounds: web.listener.clone(), store });
         }
         if let Some(api) = &settings.api {
             let store = store(&self.api, &api.listener)?;
-            let site = Box::new(Api::new(settings.clone(), store.clone(), Tokens::load(&api.token_file)?)?);
+            let site = Box::new(Api::new(
+                settings.clone(),
+                store.clone(),
+                services.confirm.scoping(),
+                Tokens::load(&api.token_file)?,
+            )?);
             sites.api = Some(Running { site, bounds: api.listener.clone(), store });
         }
         Ok(Arc::new(sites))

@@ -43,8 +43,9 @@ impl Suspects {
 
     fn of(changes: &Changes) -> Suspects {
         let mut suspects = Suspects::default();
-        for change in
-            [Topic::Senders, Topic::SenderPatterns, Topic::Routes].iter().filter_map(|topic| changes.get(topic))
+        for change in [Topic::Senders, Topic::SenderPatterns, Topic::Routes, Topic::ScopedRules]
+            .iter()
+            .filter_map(|topic| changes.get(topic))
         {
             let identities = change.identities();
             suspects.add(Suspects { everyone: identities.is_none(), identities: identities.unwrap_or_default() });
@@ -137,7 +138,10 @@ pub fn sweep(daemon: &Daemon, store: &Store) {
         }
         let (patterns, among) =
             (services.shared.directory.patterns(), (!suspects.everyone).then_some(&suspects.identities[..]));
-        let released = store.connect().and_then(|mut db| operations::release_accepted(&mut db, &patterns, among));
+        let released = store.connect().and_then(|mut db| {
+            operations::release_accepted(&mut db, &patterns, among)?;
+            services.confirm.scoping().release_accepted(&mut db, among)
+        });
         match outage.note("releasing accepted senders' mail", released) {
             Some(_) => services.shared.outbox_bell.ring(),
             None => recent.add(suspects),

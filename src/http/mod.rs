@@ -1,4 +1,5 @@
-//! The two HTTP listeners, which stand behind the site's web server: `web` confirms by link, and `api` is REST.
+//! The two HTTP listeners, which stand behind the site's web server: `web` takes the links in challenges and digests,
+//! and `api` is REST.
 //!
 //! A connection carries one request, so a proxy and we can never disagree on where the next one starts.
 
@@ -7,6 +8,7 @@ mod connection;
 mod page;
 pub mod request;
 mod response;
+mod review_page;
 mod web;
 
 use std::time::Instant;
@@ -17,6 +19,7 @@ pub use page::Pages;
 use request::Request;
 pub use response::Refusal;
 use response::Response;
+pub use review_page::ReviewPage;
 pub use web::Web;
 
 use crate::base::error::Result;

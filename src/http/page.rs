@@ -13,7 +13,7 @@ use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::base::template::Template;
 use crate::base::{clock, text};
-use crate::config::http::Web;
+use crate::config::profile::{Profile, Profiles};
 use crate::confirm::link::{Outcome, Visit};
 use crate::store::Record;
 
@@ -25,14 +25,45 @@ const LONGEST_TEXT: usize = 500;
 pub struct Pages {
     template: Template,
     admin_address: String,
+    dress: Dress,
+}
+
+/// The header fields that go with a template's pages.
+#[derive(Default)]
+pub struct Dress {
     security_policy: String,
 }
 
+impl Dress {
+    /// Allows the styles that these pages have, and nothing else.
+    pub fn for_pages(pages: impl IntoIterator<Item = String>) -> Dress {
+        let styles: BTreeSet<_> = pages.into_iter().flat_map(|page| style_hashes(&page)).collect();
+        let security_policy = format!(
+            "default-src 'none'; style-src {}; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+            if styles.is_empty() { "'none'".into() } else { Vec::from_iter(styles).join(" ") }
+        );
+        Dress { security_policy }
+    }
+
+    pub(super) fn respond(&self, status: u16, page: Result<String>) -> Response {
+        let response = match page.inspect_err(|error| log::error!("web: {error}")) {
+            Ok(page) => Response::new(status, "text/html; charset=utf-8", page),
+            Err(_) => Response::new(500, "text/plain", "This page cannot be shown. Reply to the mail instead.\n"),
+        };
+        let response = response.with("Content-Security-Policy", &self.security_policy);
+        response.with("Referrer-Policy", "no-referrer").with("X-Robots-Tag", "noindex")
+    }
+}
+
 impl Pages {
+    pub fn for_each_profile(profiles: &Profiles) -> Result<Vec<Pages>> {
+        profiles.all.iter().map(Pages::new).collect()
+    }
+
     /// Renders every page once. That stops start-up on a bad template, and finds the styles to allow.
-    pub fn new(settings: &Web, admin_address: &str) -> Result<Pages> {
-        let template = Template::load(settings.template.as_deref(), BUILT_IN_TEMPLATE)?;
-        let mut pages = Pages { template, admin_address: admin_address.into(), security_policy: String::new() };
+    fn new(profile: &Profile) -> Result<Pages> {
+        let template = Template::load(profile.page_template.as_deref(), BUILT_IN_TEMPLATE)?;
+        let mut pages = Pages { template, admin_address: profile.admin_address.clone(), dress: Dress::default() };
         let message = json!({"id": "1", "subject": "s", "recipients": ["r"], "created": clock::iso(0)});
         let (sender, reference) = ("s".into(), "r".into());
         let full = Visit {
@@ -42,18 +73,15 @@ impl Pages {
             held: vec![message],
             changed: 1,
             muted_until: Some(0),
-            outcome: Outcome::Pending,
+            ..Visit::of(Outcome::Pending)
         };
-        let mut styles = BTreeSet::new();
+        let mut rendered = Vec::new();
         for section in Outcome::names().into_iter().chain([UNAVAILABLE, REFUSED]) {
             for visit in [&full, &Visit::of(Outcome::Wrong)] {
-                styles.extend(style_hashes(&pages.render(section, visit, "c")?));
+                rendered.push(pages.render(section, visit, "c")?);
             }
         }
-        pages.security_policy = format!(
-            "default-src 'none'; style-src {}; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
-            if styles.is_empty() { "'none'".into() } else { Vec::from_iter(styles).join(" ") }
-        );
+        pages.dress = Dress::for_pages(rendered);
         Ok(pages)
     }
 
@@ -64,24 +92,15 @@ impl Pages {
             Outcome::Blocked => 403,
             _ => 200,
         };
-        self.respond(status, self.render(visit.outcome.name(), visit, ""))
+        self.dress.respond(status, self.render(visit.outcome.name(), visit, ""))
     }
 
     pub(super) fn unavailable(&self) -> Response {
-        self.respond(503, self.render(UNAVAILABLE, &Visit::of(Outcome::Wrong), ""))
+        self.dress.respond(503, self.render(UNAVAILABLE, &Visit::of(Outcome::Wrong), ""))
     }
 
     pub(super) fn refusal(&self, refusal: &Refusal) -> Response {
-        self.respond(refusal.status, self.render(REFUSED, &Visit::of(Outcome::Wrong), &refusal.cause))
-    }
-
-    fn respond(&self, status: u16, page: Result<String>) -> Response {
-        let response = match page.inspect_err(|error| log::error!("web: {error}")) {
-            Ok(page) => Response::new(status, "text/html; charset=utf-8", page),
-            Err(_) => Response::new(500, "text/plain", "This page cannot be shown. Reply to the mail instead.\n"),
-        };
-        let response = response.with("Content-Security-Policy", &self.security_policy);
-        response.with("Referrer-Policy", "no-referrer").with("X-Robots-Tag", "noindex")
+        self.dress.respond(refusal.status, self.render(REFUSED, &Visit::of(Outcome::Wrong), &refusal.cause))
     }
 
     fn render(&self, section: &str, visit: &Visit, cause: &str) -> Result<String> {
@@ -104,7 +123,7 @@ impl Pages {
 }
 
 /// An empty value is left out, which makes it false in a section.
-fn texts<const N: usize>(values: [(&str, &str); N]) -> std::collections::HashMap<String, Data> {
+pub fn texts<const N: usize>(values: [(&str, &str); N]) -> std::collections::HashMap<String, Data> {
     let present = values.into_iter().filter(|(_, value)| !value.is_empty());
     present.map(|(name, value)| (name.into(), Data::String(text::one_line(value, LONGEST_TEXT)))).collect()
 }

@@ -1,20 +1,24 @@
-//! The listener behind confirmation links. Mail scanners fetch links, so only a POST changes anything.
+//! The listener behind the links in challenges and digests. Mail scanners fetch links, so only a POST changes anything.
 
 use log::Level;
 
 use super::page::Pages;
 use super::request::{self, Request};
-use super::{Host, Refusal, Response, Site};
+use super::{Host, Refusal, Response, ReviewPage, Site};
 use crate::base::named::Named;
+use crate::config::profile::Profiles;
 use crate::confirm::link::{Links, Outcome, Visit, Wish};
 use crate::logging::{Line, counters};
+use crate::review;
 
 /// The name of the button "I did not send this". Its value lists the messages that were shown.
 const DISOWN: &str = "disown";
 
 pub struct Web {
     pub links: Links,
-    pub pages: Pages,
+    /// One for each profile.
+    pub pages: Vec<Pages>,
+    pub review_page: Option<ReviewPage>,
 }
 
 impl Site for Web {
@@ -23,18 +27,21 @@ impl Site for Web {
     }
 
     fn answer(&self, request: &Request, host: &Host) -> Response {
+        // Only the last part counts, so it does not matter whether the proxy strips a prefix.
+        let token = request.path.last().map_or("", String::as_str);
+        if let Some(page) = self.review_page.as_ref().filter(|_| review::token::is_for_page(token)) {
+            return page.answer(token, request, host);
+        }
         let wish = match wish(request) {
             Ok(wish) => wish,
             Err(refusal) => return self.explain(&refusal).with("Allow", "GET, HEAD, POST"),
         };
-        // Only the last part counts, so it does not matter whether the proxy strips a prefix.
-        let token = request.path.last().map_or("", String::as_str);
         let visit = match host.readiness.clone().and_then(|()| self.links.visit(token, &wish)) {
             Ok(visit) => visit,
             Err(error) => {
                 counters::count(("web", "link", "trouble"));
                 Line::about("web").field("link", "trouble").text("detail", &error.to_string()).log(Level::Warn);
-                return self.pages.unavailable();
+                return self.pages[Profiles::SITE].unavailable();
             }
         };
         let (is_change, dry_run) =
@@ -42,15 +49,15 @@ impl Site for Web {
         log(&visit, if is_change { Level::Info } else { Level::Debug }, dry_run);
         match (is_change, dry_run) {
             // Nothing was kept, and the visitor must not think otherwise.
-            (true, true) => return self.pages.unavailable(),
+            (true, true) => return self.pages[visit.profile].unavailable(),
             (true, false) => (host.after_change)(),
             (false, _) => {}
         }
-        self.pages.visit(&visit)
+        self.pages[visit.profile].visit(&visit)
     }
 
     fn explain(&self, refusal: &Refusal) -> Response {
-        self.pages.refusal(refusal)
+        self.pages[Profiles::SITE].refusal(refusal)
     }
 }
 

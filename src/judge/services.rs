@@ -15,6 +15,7 @@ use crate::dns::{self, Lookups, Resolver};
 use crate::greylist::Greylist;
 use crate::ledger::blocking::BlockedUsers;
 use crate::ledger::{self, Ledger};
+use crate::review::Review;
 use crate::store::changes::{self, Changes, Mark};
 use crate::store::{Db, MAIL_PATIENCE, Store, schema};
 
@@ -62,6 +63,7 @@ pub struct Services {
     pub authenticator: Option<Authenticator>,
     pub ledger: Option<Ledger>,
     pub confirm: Confirm,
+    pub review: Option<Review>,
     pub greylist: Greylist,
 }
 
@@ -78,6 +80,7 @@ impl Services {
         let authenticator = settings.auth.as_ref().map(|auth| Authenticator::new(resolver.clone(), auth.into()));
         Ok(Services {
             ledger: Ledger::new(&settings)?,
+            review: Review::new(&settings, &key, &shared.store, confirm.scoping()),
             signer: Signer::load(&settings)?,
             resolver,
             authenticator,

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{Db, Page, Record, Visit, args};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
+use crate::config::profile::Way;
 use crate::mail::Address;
 
 named! {
@@ -13,14 +14,6 @@ named! {
         Refused = "refused",
         GivenUp = "given_up",
         Withdrawn = "withdrawn",
-    }
-}
-
-named! {
-    /// How a sender answered.
-    pub enum Way {
-        Reply = "reply",
-        Link = "link",
     }
 }
 

@@ -42,6 +42,8 @@ pub struct NewMessage<'a> {
     pub route: Option<&'a str>,
     /// As they were typed.
     pub recipients: Vec<String>,
+    /// The address that each stands for.
+    pub mailboxes: Vec<&'a str>,
     pub content: &'a [u8],
     /// Header fields of ours, to go on top at release.
     pub trace: &'a str,
@@ -116,6 +118,7 @@ pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge
         challenge.is_some_and(|c| c.is_verified),
         challenge.map(|c| c.time_to_live),
         written.map(|w| &w.template_hash),
+        message.mailboxes.clone(),
     ];
     let holding = Holding { identity, arguments };
     match content.len() {

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::challenges::{self, Failure};
 use super::values::{json_list, string_list};
-use super::{Argument, Db, args, stash};
+use super::{Argument, Db, args, digests, stash};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
 use crate::mail::dsn::Dsn;
@@ -16,6 +16,7 @@ named! {
     pub enum MailKind {
         Release = "release",
         Challenge = "challenge",
+        Digest = "digest",
         Report = "report",
     }
 }
@@ -34,7 +35,7 @@ pub struct Item {
     pub queue_id: String,
     pub smtputf8: bool,
     pub stash_id: Option<i64>,
-    /// A challenge's reference.
+    /// That of a challenge or a digest.
     pub reference: Option<String>,
     /// A release's sender, whose releases keep their order.
     pub lane: Option<String>,
@@ -144,7 +145,10 @@ pub fn settle(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()> {
     }
     if let Some(reference) = item.reference.as_ref().filter(|_| is_finished) {
         let failure = if attempt.is_given_up { Failure::GivenUp } else { Failure::Refused };
-        challenges::settle(db, reference, error.map(|error| (failure, error)))?;
+        match item.kind {
+            MailKind::Digest => digests::settle(db, reference, error.is_none())?,
+            _ => challenges::settle(db, reference, error.map(|error| (failure, error)))?,
+        }
     }
     if is_finished && (error.is_none() || item.stash_id.is_some()) {
         return db.execute("DELETE FROM outbox WHERE id = $1", args![item.id]).map(drop);
@@ -175,7 +179,12 @@ fn note_undelivered(db: &mut Db, item: &Item, attempt: &Attempt, left: Vec<&str>
         Some(first) if replies.values().all(|reply| reply == first) => first.to_string(),
         _ => replies.iter().map(|(to, reply)| format!("{to}: {reply}")).collect::<Vec<_>>().join("; "),
     };
+    if attempt.deferred.is_empty() {
+        item.stash_id.map_or(Ok(()), |id| digests::forget_entries(db, id))?;
+    }
     let sql = "UPDATE stash SET recipients = coalesce($2, recipients), error = $3, replies = $4,
+                                mailboxes = (SELECT array_agg(mailbox) FROM unnest(string_list(recipients), mailboxes) AS pair (typed, mailbox)
+                                             WHERE mailbox IS NOT NULL AND ($2 IS NULL OR typed = ANY (string_list($2)))),
                                 state = CASE WHEN $5 THEN 'failed' ELSE state END WHERE id = $1";
     let (narrowed, replies) =
         ((!attempt.delivered.is_empty()).then(|| json_list(left)), serde_json::json!(replies).to_string());

@@ -16,21 +16,52 @@ const TOO_OLD: &str = "m.created < now() - $1 * interval '1 s' AND NOT EXISTS (
       AND r.created <= m.created + $1 * interval '1 s'
       AND coalesce(r.sent, now()) >= greatest(r.created + interval '1 minute', now() - $1 * interval '1 s'))";
 
-/// Deletes one batch from each table, and returns a record of each message that went.
-pub fn delete_old_mail(db: &mut Db, time_to_live: Duration) -> Result<Vec<Record>> {
-    let mut deleted = Vec::new();
+/// That the row `m` of `stash` need not be kept for an owner: `$3` seconds after they were told, or three times that
+/// if they never were. `$4` says that mail which a challenge covers is for owners too.
+const IS_REVIEWED: &str = "NOT EXISTS (
+    SELECT FROM unnest(coalesce(m.mailboxes, '{\"\"}')) AS whose
+    WHERE now() < coalesce(told_at(m.id, whose, m.created) + $3 * interval '1 s',
+                           CASE WHEN $4 OR unasked_since(m.sender, m.reason, m.route, m.created, $1) IS NOT NULL
+                                THEN m.created + 3 * $3 * interval '1 s' END))";
+
+/// How long mail is kept for its owners.
+#[derive(Clone, Copy)]
+pub struct ForReview {
+    pub keep: Duration,
+    pub includes_pending: bool,
+}
+
+/// Deletes old mail a batch at a time, and visits a record of each message that went.
+pub fn delete_old_mail(
+    db: &mut Db,
+    time_to_live: Duration,
+    review: Option<ForReview>,
+    mut visit: impl FnMut(&Record),
+) -> Result<()> {
+    let is_due = format!("state = 'held' AND ($3 IS NULL OR {IS_REVIEWED})");
     for (table, condition, columns) in [
-        ("stash", "AND state = 'held'", "id::text, queue_id, reason, coalesce(envelope_sender, sender) AS sender"),
-        ("stash_static", "", "'s' || id AS id, 'unconfirmed' AS reason, sender"),
+        ("stash", &*is_due, "id::text, queue_id, reason, coalesce(envelope_sender, sender) AS sender"),
+        ("stash_static", "true", "'s' || id AS id, 'unconfirmed' AS reason, sender"),
     ] {
-        let sql = format!(
+        // Going by ids, mail that stays is looked at once and not again for each batch.
+        let last_of_batch =
+            format!("SELECT max(id) FROM (SELECT id FROM {table} WHERE id > $1 ORDER BY id LIMIT {BATCH}) AS batch");
+        let delete = format!(
             "DELETE FROM {table} WHERE id = ANY (ARRAY(
-                 SELECT id FROM {table} m WHERE {TOO_OLD} {condition} LIMIT {BATCH} FOR UPDATE SKIP LOCKED))
+                 SELECT id FROM {table} m WHERE id > $2 AND id <= $5 AND CASE WHEN {TOO_OLD} THEN {condition} END
+                 FOR UPDATE SKIP LOCKED))
              RETURNING {columns}, to_json(string_list(recipients)) AS recipients"
         );
-        deleted.extend(db.records(&sql, args![time_to_live])?);
+        let (mut after, end) = (i64::MIN, db.value::<Option<i64>>(&format!("SELECT max(id) FROM {table}"), args![])?);
+        while Some(after) < end
+            && let Some(last) = db.value::<Option<i64>>(&last_of_batch, args![after])?
+        {
+            let (keep, includes_pending) = review.map(|review| (review.keep, review.includes_pending)).unzip();
+            db.records(&delete, args![time_to_live, after, keep, includes_pending, last])?.iter().for_each(&mut visit);
+            after = last;
+        }
     }
-    Ok(deleted)
+    Ok(())
 }
 
 const NOTHING_LEFT: &str = "lower(btrim(action)) = 'confirm' AND type IS DISTINCT FROM 'P' AND NOT EXISTS (

@@ -16,6 +16,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0009_identities.sql"),
     include_str!("../../sql/0010_authors_and_routes.sql"),
     include_str!("../../sql/0011_outcomes.sql"),
+    include_str!("../../sql/0012_owners.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

@@ -23,6 +23,10 @@ named! {
         Forged = "forged",
         Spam = "spam",
         NewRoute = "new_route",
+        /// For a recipient who refuses the sender, when others do not.
+        Rejected = "rejected",
+        /// For a recipient who would have had it, could the MTA have been trusted to take the others off.
+        Mixed = "mixed",
     }
 }
 
@@ -85,6 +89,12 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// These rows of `stash`. There must be some, or this would be every row.
+    pub fn of_ids(ids: &[i64]) -> Option<Filter> {
+        let ids: Vec<_> = ids.iter().map(|&number| Id { number, imported: false }).collect();
+        (!ids.is_empty()).then(|| Filter { ids, ..Filter::default() })
+    }
+
     /// The mail that is held from one sender for one of these reasons.
     pub fn held_from(sender: &str, reasons: &[HoldReason]) -> Filter {
         Filter {
@@ -126,13 +136,21 @@ impl Filter {
     }
 }
 
+/// The Python postconfirm kept the subject in the message alone.
+pub(super) const SUBJECT: &str =
+    r"coalesce(subject, substring(left(message, 65536) FROM '(?in)^subject:(.*(?:\n[ \t].*)*)'), '')";
+
+pub(super) fn subject_in_words(stored: &str) -> String {
+    text::one_line(&words::decode(stored.as_bytes()), 200)
+}
+
 pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()> {
     let sql = format!(
         r"SELECT CASE WHEN imported THEN 's' ELSE '' END || id AS id, created, state, reason, envelope_sender AS sender,
                  recipients, coalesce(octet_length(content), octet_length(message)) AS size, queue_id, error, route,
                  message_id, facts, replies,
                  CASE WHEN other_sender IS NOT NULL THEN held_mail.sender END AS author,
-                 coalesce(subject, substring(left(message, 65536) FROM '(?in)^subject:(.*(?:\n[ \t].*)*)')) AS subject
+                 {SUBJECT} AS subject
           FROM {} ORDER BY created, imported, held_mail.id OFFSET $10 LIMIT $11",
         Filter::ROWS
     );
@@ -140,8 +158,7 @@ pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()
     db.each_row(&sql, arguments, |row| {
         let mut held = record(&row)?;
         held["recipients"] = string_list(held["recipients"].as_str().unwrap_or_default()).into();
-        held["subject"] =
-            text::one_line(&words::decode(held["subject"].as_str().unwrap_or_default().as_bytes()), 200).into();
+        held["subject"] = subject_in_words(held["subject"].as_str().unwrap_or_default()).into();
         for column in ["facts", "replies"] {
             held[column] = held[column].as_str().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
         }
@@ -151,6 +168,11 @@ pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()
 
 pub fn count(db: &mut Db, filter: &Filter) -> Result<i64> {
     db.value(&format!("SELECT count(*) FROM {}", Filter::ROWS), filter.arguments())
+}
+
+/// The ids in `stash` of the mail that matches.
+pub fn ids(db: &mut Db, filter: &Filter) -> Result<Vec<i64>> {
+    db.column(&format!("SELECT id FROM {} AND NOT imported", Filter::ROWS), filter.arguments())
 }
 
 /// Whether mail is held from this identity with a `+tag`.
@@ -221,12 +243,18 @@ pub fn read(db: &mut Db, id: Id, out: &mut Vec<u8>) -> Result<bool> {
     }
 }
 
-/// A held message's header, without reading a large body. None when it is gone.
-pub fn read_header(db: &mut Db, id: Id) -> Result<Option<Headers>> {
+/// A held message's first bytes. None when it is gone.
+pub fn read_start(db: &mut Db, id: Id, most: usize) -> Result<Option<Vec<u8>>> {
     let sql = format!(
-        "SELECT coalesce(substring(content FOR {PIECE}), convert_to(left(message, {PIECE}), 'UTF8'), '') FROM held_mail WHERE id = $1 AND imported = $2"
+        "SELECT coalesce(substring(content FOR {most}), convert_to(left(message, {most}), 'UTF8'), '') FROM held_mail
+         WHERE id = $1 AND imported = $2"
     );
-    Ok(db.column::<Vec<u8>>(&sql, args![id.number, id.imported])?.pop().map(|start| split_message(&start).0))
+    Ok(db.column(&sql, args![id.number, id.imported])?.pop())
+}
+
+/// Its header, without reading a large body.
+pub fn read_header(db: &mut Db, id: Id) -> Result<Option<Headers>> {
+    Ok(read_start(db, id, PIECE)?.map(|start| split_message(&start).0))
 }
 
 /// When no field has a space after its colon, the MTA took those out before the Python postconfirm saw them.

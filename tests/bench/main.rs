@@ -8,6 +8,7 @@ mod ledger;
 pub mod measure;
 mod milter;
 mod policy;
+mod review;
 
 use std::process::ExitCode;
 
@@ -24,6 +25,7 @@ const GROUPS: &[Group] = &[
     ("slow-relay", milter::slow_relay),
     ("large", milter::large_message),
     ("import", milter::importing),
+    ("digest", review::digests),
     ("changes", milter::delays::changes),
     ("outage", milter::delays::outage),
     ("auth", auth::signed_mail),

@@ -4,6 +4,8 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use crate::rig::{Daemon, Site};
+
 pub const CONNECTIONS: usize = 8;
 pub const ROUND: Duration = Duration::from_secs(2);
 const ROUNDS: usize = 5;
@@ -34,6 +36,18 @@ pub fn side_by_side(mut ours: impl FnMut() -> f64, mut baseline: impl FnMut() ->
     };
     let (ours, baseline) = (0..ROUNDS).map(|_| (ours(), baseline())).unzip();
     (median(ours), median(baseline))
+}
+
+/// Runs a command to its end and returns its peak memory in MiB. `meanwhile` is called every 20 ms.
+pub fn peak_of_command(site: &Site, arguments: &[&str], mut meanwhile: impl FnMut()) -> f64 {
+    let (mut command, mut memory) = (Daemon::spawn(site.command(arguments), &site.scratch), 0.0);
+    while let Some(peak) = command.memory_if_running("VmHWM") {
+        memory = peak;
+        meanwhile();
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    assert!(command.wait().success());
+    memory
 }
 
 #[derive(Default)]

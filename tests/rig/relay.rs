@@ -39,6 +39,28 @@ impl Delivery {
         self.field("Message-ID").is_some_and(|id| id.contains(".challenge@"))
     }
 
+    pub fn is_digest(&self) -> bool {
+        self.field("Message-ID").is_some_and(|id| id.contains(".digest@"))
+    }
+
+    /// The text as a mail program shows it.
+    pub fn decoded(&self) -> String {
+        let parsed = mail_parser::MessageParser::default().parse(&self.content).unwrap();
+        parsed.body_text(0).unwrap_or_default().replace("\r\n", "\n")
+    }
+
+    /// What an owner sends by the link for an action, in the entry of a digest whose subject has this text in it.
+    #[track_caller]
+    pub fn action(&self, label: &str, text: &str) -> Mail {
+        let digest = self.decoded();
+        let mut entries = digest.split("\n  Subject: ").skip(1);
+        let entry = entries.find(|entry| entry.lines().next().unwrap().contains(text)).expect("an entry");
+        let link =
+            entry.lines().find_map(|line| line.trim().strip_prefix(label)?.split_once("mailto:")).expect("a link").1;
+        let (to, subject) = link.split_once("?subject=").unwrap();
+        Mail::new(&self.to[0], to).subject(subject)
+    }
+
     /// What a person would send back to a challenge.
     pub fn reply(&self) -> Mail {
         Mail::new(&self.to[0], &self.field("From").unwrap())

@@ -119,11 +119,7 @@ impl Case {
             sent.iter().map(describe).collect::<Vec<_>>().join("; "),
             paragraph.all("sent").join("; "),
         );
-        let decoded = |mail: &Delivery| {
-            let parsed = mail_parser::MessageParser::default().parse(&mail.content).unwrap();
-            mail.text() + &parsed.body_text(0).unwrap_or_default()
-        };
-        let mail: String = sent.iter().map(decoded).collect();
+        let mail: String = sent.iter().map(|mail| mail.text() + &mail.decoded()).collect();
         for (key, text) in
             [("mail has", &mail), ("reply has", &seen.reply), ("log has", &seen.log), ("output has", &seen.output)]
         {

@@ -127,4 +127,7 @@ fn the_released_database_opens_whole_and_its_challenges_release_their_mail() {
         daemon.expect(&post(sender), Accept, "sender_accepted");
     }
     assert_eq!(site.sql("SELECT state, reason FROM stash ORDER BY id"), "held|automatic\nfailed|automatic");
+    site.configure("review: {}");
+    site.ok(&["digest"]);
+    assert_eq!(site.drain()[0].field("Subject").unwrap(), "Held mail: 2 messages are waiting for you");
 }

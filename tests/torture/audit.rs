@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use postgres::fallible_iterator::FallibleIterator;
 
-use super::traffic::{Copy, Traffic, post, recognize};
+use super::traffic::{Copy, POSTS_PER_SENDER, Traffic, days_aged, is_robot, post, recognize};
 use crate::rig::Verdict;
+use crate::rig::site::LIST;
 
 /// Counts are of messages, except that `delivered` and `still_held` count each recipient's copy.
 #[derive(Debug, Default)]
@@ -15,6 +16,10 @@ pub struct Audit {
     pub delivered: usize,
     pub still_held: usize,
     pub purged_decoys: usize,
+    /// Copies that were purged after a challenge, after a digest, and after the bound on both.
+    pub purged: [usize; 3],
+    /// Purged with none of those.
+    pub unseen: Vec<Copy>,
     /// Copies more than one, where the MTA had sent the message again for want of an answer.
     pub repeats_by_the_mta: usize,
     pub repeats: usize,
@@ -41,16 +46,26 @@ impl Audit {
         };
         let held = audit.read_stash(db);
         for (&number, &(verdict, failed_tries)) in &books.answers {
-            let owed = usize::from(verdict == Verdict::Discard);
-            audit.answered_with_discard += owed;
+            let sender = number / POSTS_PER_SENDER;
+            let is_counted = books.counted_up_to.is_some_and(|last| number < last);
+            let excuses =
+                [books.challenged.contains(&sender), books.told.contains(&number) || is_counted, days_aged(sender) > 3];
+            audit.answered_with_discard += usize::from(verdict == Verdict::Discard);
             audit.accepted_at_once += usize::from(verdict == Verdict::Accept);
             audit.refused.extend(matches!(verdict, Verdict::Reply(_)).then_some(number));
             let mut most_extra = 0;
             for copy in post(number).to.into_iter().map(|to| (number, to)) {
+                // A program's mail goes on at once to those who are not protected.
+                let owed = usize::from(verdict == Verdict::Discard || is_robot(sender) && copy.1 == LIST);
                 let [delivered, held] = [&books.delivered, &held].map(|counts| counts.get(&copy).map_or(0, |n| *n));
                 (audit.delivered, audit.still_held) = (audit.delivered + delivered, audit.still_held + held);
                 most_extra = most_extra.max((delivered + held).saturating_sub(owed));
-                audit.lost.extend((delivered + held < owed).then_some(copy));
+                match excuses.iter().position(|&holds| holds) {
+                    _ if delivered + held >= owed => {}
+                    _ if days_aged(sender) == 0 => audit.lost.push(copy),
+                    Some(excuse) => audit.purged[excuse] += 1,
+                    None => audit.unseen.push(copy),
+                }
             }
             audit.repeats_by_the_mta += most_extra.min(failed_tries);
             audit.repeats += most_extra.saturating_sub(failed_tries);
@@ -78,7 +93,8 @@ impl Audit {
     }
 
     pub fn passes(&self) -> bool {
-        let all_in_place = self.lost.is_empty() && self.refused.is_empty() && self.forgotten.is_empty();
+        let all_in_place =
+            self.lost.is_empty() && self.unseen.is_empty() && self.refused.is_empty() && self.forgotten.is_empty();
         all_in_place && self.altered.is_empty() && self.out_of_order.is_empty() && self.repeats <= self.repeats_allowed
     }
 }

@@ -91,7 +91,7 @@ impl Victims {
         let standby = primary.standby(free_port());
         site.configure(&format!(
             "db: {{ host: ['127.0.0.1', '127.0.0.1'], port: [{}, {}] }}, smtp_timeout: 1, smtp_connections: {CONNECTIONS}
-             limits: {{ challenges_per_hour: 0, challenges_per_domain_per_hour: 0 }}",
+             limits: {{ challenges_per_hour: 0, challenges_per_domain_per_hour: 0 }}, review: {{ keep: '1d' }}",
             primary.port, standby.port
         ));
         let ways =

@@ -29,6 +29,10 @@ pub fn run(seed: u64, messages: usize, faults: usize) {
         }
         wait_until("the last mail to be held", || traffic.held.load(Relaxed) >= messages);
         site.relay.behave();
+        for _ in 0..2 {
+            traffic.wind_down(ports);
+            traffic.run_cron(ports);
+        }
         traffic.wind_down(ports);
     });
 
@@ -36,9 +40,12 @@ pub fn run(seed: u64, messages: usize, faults: usize) {
     let result = audit();
     println!("faults: {:?}\n{result:#?}\n{:.0} s", victims.suffered, start.elapsed().as_secs_f64());
     assert!(result.passes());
-    assert!(result.delivered > 0 && result.still_held > 0 && result.purged_decoys > 0, "the run did too little");
+    assert!(
+        result.delivered > 0 && result.still_held > 0 && result.purged_decoys > 0 && !result.purged.contains(&0),
+        "the run did too little"
+    );
     damage_on_purpose(&site, &traffic, &mut victims.connect(&site), audit);
-    println!("passed; and the audit fails for mail lost, altered, repeated or out of order on purpose");
+    println!("passed; and the audit fails for mail lost, altered, repeated, out of order or purged unseen on purpose");
 }
 
 fn damage_on_purpose(site: &Site, traffic: &Traffic, db: &mut postgres::Client, audit: impl Fn() -> Audit) {
@@ -62,8 +69,16 @@ fn damage_on_purpose(site: &Site, traffic: &Traffic, db: &mut postgres::Client, 
     assert!(!audit().passes());
     traffic.books.lock().unwrap().overtaken.clear();
 
+    let of_an_aged_robot = first_of_a_sender + 23 * traffic::POSTS_PER_SENDER;
+    traffic.post(of_an_aged_robot);
+    assert!(audit().passes());
+    sql("DELETE FROM stash WHERE id = (SELECT max(id) FROM stash)");
+    assert!(audit().unseen.len() == 1 && !audit().passes());
+
     site.relay.script(|stage, _| (stage == Stage::Dot).then_some(Fault::Reply("250 taken, and thrown away")));
-    sql(&format!("SELECT queue_releases(ARRAY(SELECT id {held} LIMIT 4), '{{}}')"));
+    sql(&format!(
+        "SELECT queue_releases(ARRAY(SELECT id {held} AND created > now() - interval '1 day' LIMIT 4), '{{}}')"
+    ));
     wait_until("the relay to lose them", || sql("SELECT FROM outbox WHERE next_attempt IS NOT NULL") == 0);
     traffic.collect();
     assert!(!audit().lost.is_empty() && !audit().passes());

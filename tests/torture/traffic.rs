@@ -1,6 +1,6 @@
 //! The world outside: MTAs that post and retry, people who answer challenges, and cron.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{Scope, sleep};
@@ -10,8 +10,10 @@ use super::faults::connect_to_primary;
 use crate::rig::site::LIST;
 use crate::rig::{Mail, Rng, Site, Verdict, milter, wait_until};
 
-const POSTS_PER_SENDER: usize = 4;
+pub const POSTS_PER_SENDER: usize = 4;
 const POSTERS: usize = 6;
+/// Posting pauses while the outbox is longer, so that faults fall on every stage of a message's way.
+const LONGEST_OUTBOX: usize = 1000;
 
 /// A message's number and one of its recipients.
 pub type Copy = (usize, String);
@@ -27,6 +29,11 @@ pub struct Books {
     pub overtaken: Vec<usize>,
     pub altered: Vec<String>,
     pub decoys: usize,
+    /// The senders whose challenge the relay took, and the messages in the digests that it took.
+    pub challenged: HashSet<usize>,
+    pub told: HashSet<usize>,
+    /// The highest number that had been posted when a digest had no room to list everything.
+    pub counted_up_to: Option<usize>,
     replies_owed: Vec<Mail>,
 }
 
@@ -46,11 +53,38 @@ pub struct Traffic<'a> {
     pub books: Mutex<Books>,
     pub held: AtomicUsize,
     next_sender: AtomicUsize,
+    outbox: AtomicUsize,
     /// Posters and repliers who are in the middle of something.
     busy: AtomicUsize,
     posting: AtomicBool,
     running: AtomicBool,
 }
+
+/// One sender in twenty is a program.
+pub fn is_robot(sender: usize) -> bool {
+    sender % 20 == 3
+}
+
+/// One in ten never answers.
+fn is_silent(sender: usize) -> bool {
+    sender % 10 == 7
+}
+
+/// By how many days cron puts back the clock on a sender's mail. It is kept for one day, or for three if nobody is told.
+pub fn days_aged(sender: usize) -> usize {
+    if is_robot(sender) || is_silent(sender) { [0, 2, 2, 2, 2, 2, 2, 4][sender / 20 % 8] } else { 0 }
+}
+
+/// The same in SQL. Digests that the relay has taken are put back too, to just beyond the day that follows them.
+const AGE: &str = "
+    WITH chosen AS (
+        SELECT id, sender, (ARRAY[0, 2, 2, 2, 2, 2, 2, 4])[n / 20 % 8 + 1] * interval '1 day' AS age
+        FROM stash, CAST(substring(sender FROM '[0-9]+') AS integer) AS n
+        WHERE (n % 20 = 3 OR n % 10 = 7) AND n / 20 % 8 > 0 AND created > now() - interval '1 day' FOR UPDATE OF stash SKIP LOCKED),
+    mail AS (UPDATE stash s SET created = created - age FROM chosen WHERE s.id = chosen.id)
+    UPDATE challenge_refs r SET created = created - age, sent = sent - age, failed = failed - age
+    FROM chosen WHERE r.identity = chosen.sender COLLATE \"C\" AND created > now() - interval '1 day';
+    UPDATE digests SET sent = sent - interval '25 hours' WHERE sent > now() - interval '1 day'";
 
 /// Everything about a post follows from its number, so that any copy can be checked.
 pub fn post(number: usize) -> Mail {
@@ -59,7 +93,8 @@ pub fn post(number: usize) -> Mail {
     let line = |_| [rng.pick(&[&b"."[..], b"", b"caf\xe9 ", b" \t"]), &b"some words of a line\r\n"[..]].concat();
     let body: Vec<u8> = (0..=lines).flat_map(line).collect();
     let to = if rng.one_in(5) { format!("{LIST} cc@example.test") } else { LIST.into() };
-    Mail::new(&format!("u{sender}@d{}.example", sender % 100), &to).subject(format!("post {number};")).body(body)
+    let mail = Mail::new(&format!("u{sender}@d{}.example", sender % 100), &to).subject(format!("post {number};"));
+    if is_robot(sender) { mail.header("Precedence", "bulk") } else { mail }.body(body)
 }
 
 /// The number of the post, if that is what this is, to the last byte.
@@ -80,9 +115,9 @@ impl Drop for Running<'_> {
 
 impl<'a> Traffic<'a> {
     pub fn new(site: &'a Site, endpoints: [String; 2]) -> Traffic<'a> {
-        let [held, next_sender, busy] = Default::default();
+        let [held, next_sender, outbox, busy] = Default::default();
         let [posting, running] = [true.into(), true.into()];
-        Traffic { site, endpoints, books: Mutex::default(), held, next_sender, busy, posting, running }
+        Traffic { site, endpoints, books: Mutex::default(), held, next_sender, outbox, busy, posting, running }
     }
 
     /// The threads end when the value returned is dropped.
@@ -98,7 +133,7 @@ impl<'a> Traffic<'a> {
         };
         (0..POSTERS).for_each(|_| drop(repeat(Box::new(|| self.while_busy(Self::post_as_a_new_sender)), 50)));
         (0..2).for_each(|_| drop(repeat(Box::new(|| self.while_busy(Self::reply)), 10)));
-        repeat(Box::new(move || self.purge(database_ports)), 1000);
+        repeat(Box::new(move || self.run_cron(database_ports)), 1000);
         Running(&self.running)
     }
 
@@ -111,7 +146,7 @@ impl<'a> Traffic<'a> {
 
     /// As an MTA would, goes on until there is a final answer. Returns that, and the number of failed tries.
     fn send(&self, mail: &Mail, first_choice: usize) -> (Verdict, usize) {
-        for failures in (0..).take_while(|_| self.running.load(Relaxed)) {
+        for failures in (0..).take_while(|&failures| failures == 0 || self.running.load(Relaxed)) {
             match milter::send(&self.endpoints[(first_choice + failures) % 2], mail).map(|answer| answer.verdict) {
                 Ok(Verdict::Reply(400..500)) | Err(_) => sleep(Duration::from_millis(100)),
                 Ok(verdict) => return (verdict, failures),
@@ -121,24 +156,38 @@ impl<'a> Traffic<'a> {
     }
 
     fn post_as_a_new_sender(&self) -> bool {
-        if !self.posting.load(Relaxed) {
+        if !self.posting.load(Relaxed) || self.outbox.load(Relaxed) > LONGEST_OUTBOX {
             return false;
         }
         let first = self.next_sender.fetch_add(1, Relaxed) * POSTS_PER_SENDER;
-        for number in first..first + POSTS_PER_SENDER {
-            let answer = self.send(&post(number), number);
-            self.held.fetch_add(usize::from(answer.0 == Verdict::Discard), Relaxed);
-            self.books.lock().unwrap().answers.insert(number, answer);
-        }
+        (first..first + POSTS_PER_SENDER).for_each(|number| self.post(number));
         true
     }
 
-    /// Enters what the relay has had. One sender in ten never answers.
+    pub fn post(&self, number: usize) {
+        let answer = self.send(&post(number), number);
+        let is_held =
+            answer.0 == Verdict::Discard || answer.0 == Verdict::Accept && is_robot(number / POSTS_PER_SENDER);
+        self.held.fetch_add(usize::from(is_held), Relaxed);
+        self.books.lock().unwrap().answers.insert(number, answer);
+    }
+
+    /// Enters what the relay has had.
     pub fn collect(&self) {
         let mut books = self.books.lock().unwrap();
         for mail in self.site.relay.take_all() {
             if mail.is_challenge() {
-                books.replies_owed.extend((!mail.to[0].contains("7@")).then(|| mail.reply()));
+                let sender = mail.to[0][1..].split('@').next().unwrap().parse().unwrap();
+                books.challenged.insert(sender);
+                books.replies_owed.extend((!is_silent(sender)).then(|| mail.reply()));
+            } else if mail.is_digest() {
+                let text = mail.decoded();
+                books.told.extend(
+                    text.split("\"post ").skip(1).map(|rest| rest.split(';').next().unwrap().parse::<usize>().unwrap()),
+                );
+                if text.contains("There is no room") {
+                    books.counted_up_to = Some(self.next_sender.load(Relaxed) * POSTS_PER_SENDER);
+                }
             } else if let Some(number) = recognize(&mail.from, &mail.content) {
                 books.note_delivery(number, mail.to);
             } else {
@@ -156,14 +205,20 @@ impl<'a> Traffic<'a> {
     }
 
     /// Gives the purge old mail that it must take, and old mail on its way out that it must leave.
-    fn purge(&self, database_ports: [u16; 2]) -> bool {
+    pub fn run_cron(&self, database_ports: [u16; 2]) -> bool {
         let age = "INSERT INTO stash (sender, recipients, message, created) VALUES ('decoy@x', '[]', '', '2020-01-01');
                    UPDATE stash SET created = '2020-01-01' WHERE id IN (
                        SELECT id FROM stash WHERE state <> 'held' ORDER BY id DESC LIMIT 50 FOR UPDATE SKIP LOCKED)";
-        if connect_to_primary(self.site, database_ports).and_then(|mut db| db.batch_execute(age)).is_ok() {
-            self.books.lock().unwrap().decoys += 1;
+        if let Ok(mut db) = connect_to_primary(self.site, database_ports) {
+            let has_decoy = db.batch_execute(age).is_ok();
+            self.books.lock().unwrap().decoys += usize::from(has_decoy);
+            let _ = db.batch_execute(AGE);
+            let waiting = db.execute("SELECT FROM outbox WHERE next_attempt IS NOT NULL", &[]);
+            self.outbox.store(waiting.unwrap_or(0) as usize, Relaxed);
         }
+        // In this order, mail that is old enough meets the purge before any owner has heard of it.
         self.site.run(&["purge-stash"]);
+        self.site.run(&["digest"]);
         false
     }
 

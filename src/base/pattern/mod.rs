@@ -172,6 +172,10 @@ impl<T> PatternSet<T> {
         set
     }
 
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        self.entries.iter().map(|(_, value)| value)
+    }
+
     /// The entries that match `address`, which must be in lower case, in the order they were given.
     pub fn matching<'a>(&'a self, address: &str) -> impl Iterator<Item = &'a (Pattern, T)> {
         let mut candidates = self.unfiled.clone();

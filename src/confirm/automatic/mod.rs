@@ -46,21 +46,35 @@ const MARKS: [(&str, Value); 15] = [
 
 /// What shows the mail to be automatic, if anything does.
 pub fn sign(sender: &Address, headers: &Headers, settings: &Challenge) -> Option<&'static str> {
-    let has = |name, pattern: &Search| headers.all(name).any(|value| pattern.is_in(&text::decode(value)));
     let identity = sender.identity();
     let local_part = address::split(&identity).0;
     (sender.is_null().then_some("null sender"))
         .or_else(|| (identity == settings.remail_sender.identity()).then_some("remail_sender"))
         .or_else(|| names::is_no_reply(local_part).then_some("no-reply sender"))
-        .or_else(|| has("Precedence", &settings.bulk).then_some("Precedence"))
-        .or_else(|| has("Auto-Submitted", &settings.auto_submitted).then_some("Auto-Submitted"))
-        .or_else(|| headers.first("List-Id").map(|_| "List-Id"))
-        .or_else(|| is_report(headers).then_some("multipart/report"))
+        .or_else(|| standard_mark(headers, settings))
         .or_else(|| names::is_mail_system(local_part).then_some("mail system sender"))
         .or_else(|| names::is_list_manager(local_part).then_some("list manager sender"))
         .or_else(|| headers.first("From").is_some_and(names::is_robot_author).then_some("From"))
-        .or_else(|| has("X-Precedence", &settings.bulk).then_some("X-Precedence"))
-        .or_else(|| mark(headers))
+        .or_else(|| mark(headers, settings))
+}
+
+/// The same for an owner's action. Names are no sign there, since owners are postmasters and list owners.
+pub fn sign_in_action(sender: &Address, headers: &Headers, settings: &Challenge) -> Option<&'static str> {
+    (sender.is_null().then_some("null sender"))
+        .or_else(|| standard_mark(headers, settings))
+        .or_else(|| mark(headers, settings))
+        .or_else(|| sign_in_reply(headers))
+}
+
+fn has(headers: &Headers, name: &'static str, pattern: &Search) -> Option<&'static str> {
+    headers.all(name).any(|value| pattern.is_in(&text::decode(value))).then_some(name)
+}
+
+fn standard_mark(headers: &Headers, settings: &Challenge) -> Option<&'static str> {
+    has(headers, "Precedence", &settings.bulk)
+        .or_else(|| has(headers, "Auto-Submitted", &settings.auto_submitted))
+        .or_else(|| headers.first("List-Id").map(|_| "List-Id"))
+        .or_else(|| is_report(headers).then_some("multipart/report"))
 }
 
 /// What shows a reply to a challenge to be automatic, beyond `sign`. Other mail must not be judged by this, since a
@@ -74,15 +88,17 @@ fn is_report(headers: &Headers) -> bool {
     headers.first("Content-Type").is_some_and(|value| starts_with_word(value, "multipart/report"))
 }
 
-fn mark(headers: &Headers) -> Option<&'static str> {
-    headers.iter().find_map(|field| {
-        let (name, wanted) = MARKS.iter().find(|(name, _)| field.is(name))?;
-        let says = |word| starts_with_word(field.value, word);
-        match wanted {
-            Value::NotDenied => !["no", "false", "0"].into_iter().any(says),
-            Value::Word(word) => says(word),
-        }
-        .then_some(*name)
+fn mark(headers: &Headers, settings: &Challenge) -> Option<&'static str> {
+    has(headers, "X-Precedence", &settings.bulk).or_else(|| {
+        headers.iter().find_map(|field| {
+            let (name, wanted) = MARKS.iter().find(|(name, _)| field.is(name))?;
+            let says = |word| starts_with_word(field.value, word);
+            match wanted {
+                Value::NotDenied => !["no", "false", "0"].into_iter().any(says),
+                Value::Word(word) => says(word),
+            }
+            .then_some(*name)
+        })
     })
 }
 

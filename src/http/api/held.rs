@@ -8,10 +8,11 @@ use super::route::{Call, Route, choice, not_found, route};
 use super::shape::{ID, INTEGER, NAME, Shape, TEXT};
 use crate::base::error::Result;
 use crate::base::named::Named;
+use crate::confirm::Deed;
 use crate::http::Response;
 use crate::mail::Address;
+use crate::store::collect;
 use crate::store::stash::{self, Filter, HoldReason, HoldState, Id};
-use crate::store::{Db, collect};
 
 const MAIL: &str = "message/rfc822";
 
@@ -48,8 +49,11 @@ pub fn routes() -> Vec<Route> {
             .gives(message(), |call| stash::describe(&mut call.db()?, id(call)?)),
         route("GET", "/held/{message}/raw", "Fetch a held message itself").sends(MAIL, raw),
         route("POST", "/held/{message}/release", "Deliver a held message without confirming its sender")
-            .says("released", |call| act(call, stash::release)),
-        route("DELETE", "/held/{message}", "Delete a held message").says("deleted", |call| act(call, stash::delete)),
+            .says("released", |call| act(call, stash::release))
+            .query("for", NAME),
+        route("DELETE", "/held/{message}", "Delete a held message")
+            .says("deleted", |call| act(call, stash::delete))
+            .query("for", NAME),
     ]
 }
 
@@ -80,9 +84,17 @@ fn raw(call: &Call) -> Result<Response> {
     }
 }
 
-fn act(call: &Call, action: fn(&mut Db, &Filter) -> Result<i64>) -> Result<()> {
+fn act(call: &Call, deed: Deed) -> Result<()> {
     let id = id(call)?;
     call.change(|db| {
-        stash::describe(db, id).and_then(|_| action(db, &Filter { ids: vec![id], ..Filter::default() })).map(drop)
+        stash::describe(db, id)?;
+        let filter = Filter { ids: vec![id], ..Filter::default() };
+        match call.given("for") {
+            None => deed(db, &filter).map(drop),
+            Some(recipient) => match call.api.scoping.act_for(db, &filter, &Address::new(recipient), deed)? {
+                0 => not_found(format_args!("message {id} is not held for that recipient")),
+                _ => Ok(()),
+            },
+        }
     })
 }

@@ -6,6 +6,7 @@ mod held;
 mod live;
 mod monitoring;
 mod openapi;
+mod owners;
 mod route;
 mod rules;
 mod shape;
@@ -21,6 +22,7 @@ use super::request::Request;
 use super::{Host, Refusal, Response, Site};
 use crate::base::error::{Error, Kind, Result};
 use crate::config::Settings;
+use crate::confirm::Scoping;
 use crate::ledger::Ledger;
 use crate::logging::{Line, counters};
 use crate::store::Store;
@@ -35,6 +37,7 @@ static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         accounts::routes,
         live::routes,
         rules::routes,
+        owners::routes,
         held::routes,
         blocked::routes,
         monitoring::routes,
@@ -46,14 +49,15 @@ static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
 pub struct Api {
     settings: Arc<Settings>,
     store: Store,
+    scoping: Scoping,
     tokens: Tokens,
     /// Not the milter's, whose connections are for mail.
     ledger: Option<Ledger>,
 }
 
 impl Api {
-    pub fn new(settings: Arc<Settings>, store: Store, tokens: Tokens) -> Result<Api> {
-        Ok(Api { ledger: Ledger::new(&settings)?, settings, store, tokens })
+    pub fn new(settings: Arc<Settings>, store: Store, scoping: Scoping, tokens: Tokens) -> Result<Api> {
+        Ok(Api { ledger: Ledger::new(&settings)?, settings, store, scoping, tokens })
     }
 
     fn run(&self, route: &Route, request: &Request, host: &Host) -> Result<Response> {

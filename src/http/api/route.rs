@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Api;
-use super::shape::{Fields, ID, NAME, Shape};
+use super::shape::{ADDRESS, Fields, ID, NAME, Shape};
 use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::config::Settings;
@@ -28,7 +28,7 @@ pub struct Route {
     /// With `{name}` for each parameter.
     pub path: String,
     pub summary: String,
-    /// Of each parameter in the path, unless its name ends in `id`.
+    /// Of each parameter in the path, unless it is an id or follows `for`.
     pub key: Shape,
     /// Of the query.
     pub parameters: Fields,
@@ -107,9 +107,11 @@ impl Route {
     }
 
     pub fn path_parameters(&self) -> impl Iterator<Item = (&str, Shape)> {
-        self.parts()
-            .filter_map(parameter_name)
-            .map(|name| (name, if name.ends_with("id") { ID } else { self.key.clone() }))
+        self.parts().filter_map(parameter_name).map(|name| match name {
+            "recipient" if self.path.contains("/for/") => (name, ADDRESS),
+            _ if name.ends_with("id") => (name, ID),
+            _ => (name, self.key.clone()),
+        })
     }
 
     /// How many parts match to the letter; None when this is another path.

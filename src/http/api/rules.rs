@@ -2,14 +2,19 @@
 
 use serde_json::{Value, json};
 
+use super::owners::SCOPED_RULE;
 use super::route::{Call, Route, choice, route};
 use super::shape::{ADDRESS, Fields, INTEGER, NAME, Shape, TEXT};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
+use crate::mail::Address;
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Filter, State, Table};
-use crate::store::{Db, collect};
+use crate::store::{Db, challenges, collect};
+
+const CHALLENGE: &[&str] = &["reference", "created", "recipient", "route", "queue_id", "fate", "settled", "detail"];
+const CONFIRMATION: &[&str] = &["created", "sender", "way", "recipient", "route", "reference", "template"];
 
 pub fn routes() -> Vec<Route> {
     let listed = |key, others| Shape::Object([vec![(key, TEXT)], texts(others)].concat()).list();
@@ -24,20 +29,31 @@ pub fn routes() -> Vec<Route> {
             }),
     ];
     let listings = listings.into_iter().map(|route| route.query("q", Shape::Text(0, 255)).paged());
-    listings.chain(of_one("{address}", ADDRESS)).chain(of_one("patterns/{pattern}", NAME)).collect()
+    let confirmations = route("GET", "/confirmations/", "List confirmations, oldest first")
+        .gives(Shape::Object(texts(CONFIRMATION)).list(), |call| {
+            let identity = call.given("sender").map(|sender| Address::new(sender).identity().into_owned());
+            Ok(collect(|each| challenges::list_confirmations(&mut call.db()?, identity.as_deref(), call.page(), each))?
+                .into())
+        })
+        .query("sender", NAME)
+        .paged();
+    listings
+        .chain([confirmations])
+        .chain(of_one("{address}", ADDRESS))
+        .chain(of_one("patterns/{pattern}", NAME))
+        .collect()
 }
 
 /// What is removed need not be valid: other programs write these tables too.
 fn of_one(name: &str, key: Shape) -> [Route; 5] {
     let (sender_path, recipient_path) = (format!("/senders/{name}"), format!("/recipients/{name}"));
-    const CHALLENGE: &[&str] = &["reference", "created", "recipient", "route", "queue_id", "fate", "settled", "detail"];
-    const CONFIRMATION: &[&str] = &["created", "sender", "way", "recipient", "route", "reference", "template"];
     let records = |names| Shape::Object(texts(names)).list().optional();
     let known = vec![
         ("sender", TEXT),
         ("state", Shape::Choice(State::names())),
         ("held", INTEGER.optional()),
         ("routes", TEXT.list().optional()),
+        ("scoped_rules", records(SCOPED_RULE)),
         ("challenges", records(CHALLENGE)),
         ("confirmations", records(CONFIRMATION)),
     ];
@@ -62,21 +78,21 @@ fn of_one(name: &str, key: Shape) -> [Route; 5] {
     ]
 }
 
-fn texts(names: &[&'static str]) -> Fields {
+pub fn texts(names: &[&'static str]) -> Fields {
     names.iter().map(|&name| (name, TEXT.optional())).collect()
 }
 
-fn states(pick: fn(State) -> bool, with_never_allow: bool) -> Shape {
+pub fn states(pick: fn(State) -> bool, with_never_allow: bool) -> Shape {
     let names = State::ALL.iter().filter(|&&state| pick(state)).map(|state| state.name());
     Shape::Choice(names.chain(with_never_allow.then_some(Table::NeverAllow.name())).collect())
 }
 
 /// What the path names, and whether that is a pattern.
-fn entry<'a>(call: &'a Call) -> (&'a str, bool) {
+pub fn entry<'a>(call: &'a Call) -> (&'a str, bool) {
     call.given("pattern").map_or((call.text("address"), false), |pattern| (pattern, true))
 }
 
-fn subject(call: &Call) -> Result<Subject> {
+pub fn subject(call: &Call) -> Result<Subject> {
     let (text, is_pattern) = entry(call);
     Subject::new(text, is_pattern, &call.settings().limits)
 }

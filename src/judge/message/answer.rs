@@ -11,7 +11,7 @@ use crate::milter::{Answer, Edit};
 
 impl Judgement {
     pub fn answer(&self, arrival: &Arrival, settings: &Settings) -> Answer {
-        let decision = self.outcome.decision;
+        let decision = self.outcome.ruling.decision;
         match decision.verdict {
             _ if settings.dry_run => Answer::Accept(Vec::new()),
             Verdict::Reject | Verdict::Defer => Answer::Refuse(decision.reason.reply().into()),
@@ -20,7 +20,9 @@ impl Judgement {
             }
             Verdict::Accept => Answer::Accept(self.marks(settings).collect()),
             Verdict::Hold | Verdict::Discard if decision.protected_only => {
-                let removals = decision.recipients(&self.facts, &arrival.envelope).flat_map(removal::edits);
+                let recipients = arrival.envelope.recipients.iter().zip(&self.facts.roles).enumerate();
+                let taken_off = recipients.filter(|(place, (_, role))| self.outcome.ruling.at(*place, role).is_some());
+                let removals = taken_off.flat_map(|(_, (recipient, _))| removal::edits(recipient));
                 Answer::Accept(removals.chain(self.marks(settings)).collect())
             }
             Verdict::Hold | Verdict::Discard => Answer::Discard,

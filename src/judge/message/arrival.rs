@@ -3,6 +3,7 @@
 use super::spool::Spool;
 use crate::auth::Check;
 use crate::base::error::{Kind, Result};
+use crate::config::Limits;
 use crate::mail::{Envelope, Headers};
 use crate::milter::{Body, Excess, Message};
 
@@ -24,10 +25,6 @@ impl<'a> Arrival<'a> {
         Arrival { envelope, headers, excess, can_remove_recipients, body: Some(body), spool: None, is_abandoned: false }
     }
 
-    pub(super) fn has_unread_body(&self) -> bool {
-        self.body.is_some()
-    }
-
     /// Fetches the body, which can be done once. It goes into `spool` and to `check`, where those are given.
     pub(super) fn read_body(&mut self, mut spool: Option<Spool>, mut check: Option<&mut Check>) -> Result<()> {
         let Some(body) = self.body.take() else { return Ok(()) };
@@ -38,6 +35,12 @@ impl<'a> Arrival<'a> {
         });
         (self.spool, self.is_abandoned) = (spool, read.is_err());
         read.map_err(|_| Kind::Unavailable.error("the MTA gave the message up"))
+    }
+
+    /// Fetches the body into the spool, unless it has been read.
+    pub(super) fn keep_body(&mut self, false_results: &[u32], limits: &Limits) -> Result<()> {
+        let spool = self.body.is_some().then(|| Spool::new(&self.headers, false_results, limits));
+        self.read_body(spool, None)
     }
 
     pub(super) fn spool(&self) -> Option<&Spool> {

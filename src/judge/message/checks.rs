@@ -94,7 +94,7 @@ fn names_all_protected(named: &[Address], envelope: &Envelope, facts: &Facts) ->
     let is_named = |address: &Address| named.iter().any(|other| other.identity() == address.identity());
     envelope.recipients.iter().zip(&facts.roles).all(|(recipient, role)| match role {
         Role::Protected(address) => is_named(recipient) || is_named(&Address::new(address)),
-        Role::RemailSender | Role::Unprotected => true,
+        Role::Ours | Role::Unprotected => true,
     })
 }
 

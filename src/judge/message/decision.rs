@@ -1,15 +1,14 @@
 //! The decision: facts go in, a verdict and its reason come out.
 
 use super::facts::{Conclusive, Facts, Role};
-use super::people::Person;
 use super::reason::Reason;
-use crate::auth::{Backing, Class, Sanction};
+use super::recipient::Recipient;
+use super::ruling::Ruling;
+use crate::auth::Sanction;
 use crate::base::named::named;
 use crate::config::Settings;
-use crate::config::auth::Unverified;
-use crate::config::challenge::{HoldScope, Treatment};
+use crate::config::challenge::HoldScope;
 use crate::confirm::{Challenged, Effect, Response, Standing};
-use crate::mail::{Address, Envelope};
 use crate::milter::Excess;
 use crate::store::senders::State;
 use crate::store::stash::HoldReason;
@@ -34,14 +33,16 @@ pub struct Decision {
     pub author: Option<usize>,
     /// Whether that person's route decided.
     pub by_route: bool,
+    /// Whether a rule for one recipient decided.
+    pub is_scoped: bool,
     /// Whether that person is to be challenged, unless they have been already.
     pub challenges: bool,
 }
 
 impl Decision {
-    fn new(verdict: Verdict, reason: Reason) -> Decision {
+    pub(super) fn new(verdict: Verdict, reason: Reason) -> Decision {
         let challenges = reason.awaits_confirmation();
-        Decision { verdict, reason, protected_only: false, author: None, by_route: false, challenges }
+        Decision { verdict, reason, protected_only: false, author: None, by_route: false, is_scoped: false, challenges }
     }
 
     /// Rejects or defers, as the reason's reply says.
@@ -49,20 +50,12 @@ impl Decision {
         Decision::new(if reason.reply().starts_with('5') { Verdict::Reject } else { Verdict::Defer }, reason)
     }
 
-    fn about(self, author: Option<usize>) -> Decision {
+    pub(super) fn about(self, author: Option<usize>) -> Decision {
         Decision { author, ..self }
     }
 
     pub fn route(self, facts: &Facts) -> Option<&str> {
         facts.route().filter(|_| self.by_route)
-    }
-
-    /// Those whom the verdict is for.
-    pub fn recipients<'a>(self, facts: &'a Facts, envelope: &'a Envelope) -> impl Iterator<Item = &'a Address> {
-        let roles = envelope.recipients.iter().zip(&facts.roles);
-        roles
-            .filter(move |(_, role)| !self.protected_only || concerns(self.reason, role))
-            .map(|(recipient, _)| recipient)
     }
 
     pub fn hold_reason(&self) -> HoldReason {
@@ -72,23 +65,38 @@ impl Decision {
             Reason::Unverified | Reason::InvalidDomain => HoldReason::Unverified,
             Reason::Spam => HoldReason::Spam,
             Reason::NewRoute => HoldReason::NewRoute,
+            Reason::SenderRejected => HoldReason::Rejected,
+            Reason::MixedRules => HoldReason::Mixed,
             _ => HoldReason::Unconfirmed,
         }
     }
 }
 
-pub fn decide(facts: &Facts, settings: &Settings) -> Decision {
+pub fn decide(facts: &Facts, settings: &Settings) -> Ruling {
     if let Some(conclusive) = &facts.conclusive {
-        return on_conclusive(conclusive);
+        return on_conclusive(conclusive).into();
     }
-    let decision = match on_response(facts).or_else(|| on_sanction(facts)) {
+    let for_all = match on_order(facts).or_else(|| on_response(facts)).or_else(|| on_sanction(facts)) {
         Some((verdict, reason)) => Decision::new(verdict, reason),
-        None if !facts.any_protected() => Decision::new(Verdict::Accept, Reason::Unprotected),
-        None => on_refused_sender(facts)
-            .or_else(|| on_forgery(facts, settings))
-            .or_else(|| on_welcome_sender(facts, settings))
-            .unwrap_or_else(|| on_stranger(facts, settings)),
+        None => {
+            let of_recipient = |(place, role): (usize, &Role)| {
+                matches!(role, Role::Protected(_)).then(|| Recipient { facts, settings, place }.decide())
+            };
+            let wanted: Vec<_> = facts.roles.iter().enumerate().map(of_recipient).collect();
+            let first = wanted.iter().flatten().next().copied();
+            let first = first.unwrap_or(Decision::new(Verdict::Accept, Reason::Unprotected));
+            // One recipient's refusal must not reach the unprotected, as the whole site's does.
+            if first.is_scoped || wanted.iter().flatten().any(|other| *other != first) {
+                return Ruling::of_differing(&wanted, facts, settings.challenge.hold_scope);
+            }
+            first
+        }
     };
+    with_scope(for_all, facts, settings).into()
+}
+
+/// Settles whether a decision that all protected recipients share is for the unprotected too.
+fn with_scope(decision: Decision, facts: &Facts, settings: &Settings) -> Decision {
     let Decision { verdict, reason, .. } = decision;
     if verdict == Verdict::Hold && !facts.addresses_usable {
         return Decision::refusal(Reason::BadAddress);
@@ -113,19 +121,19 @@ pub fn decide(facts: &Facts, settings: &Settings) -> Decision {
 }
 
 /// Whether a verdict for this reason is about the recipient, when the message is split.
-fn concerns(reason: Reason, role: &Role) -> bool {
+pub(super) fn concerns(reason: Reason, role: &Role) -> bool {
     match role {
         Role::Protected(_) => true,
-        Role::RemailSender => reason.swallows_response(),
+        Role::Ours => reason.swallows_response(),
         Role::Unprotected => false,
     }
 }
 
-fn has_others(facts: &Facts, reason: Reason) -> bool {
+pub(super) fn has_others(facts: &Facts, reason: Reason) -> bool {
     !facts.roles.iter().all(|role| concerns(reason, role))
 }
 
-fn can_split(facts: &Facts, reason: Reason) -> bool {
+pub(super) fn can_split(facts: &Facts, reason: Reason) -> bool {
     facts.is_removal_sure && has_others(facts, reason)
 }
 
@@ -140,12 +148,22 @@ fn on_conclusive(fact: &Conclusive) -> Decision {
     }
 }
 
+fn on_order(facts: &Facts) -> Option<(Verdict, Reason)> {
+    Some(match facts.order.as_ref()? {
+        Ok(_) => (Verdict::Discard, Reason::OwnerAction),
+        Err(obstacle) => (Verdict::Reject, Reason::of_obstacle(*obstacle)),
+    })
+}
+
 fn on_response(facts: &Facts) -> Option<(Verdict, Reason)> {
     match &facts.response {
         Response::Valid(challenged) => on_valid_token(challenged, facts),
+        Response::Unproved { needs_link: true, .. } => on_vain_reply(Reason::ResponseNeedsLink, facts),
         Response::Unproved { has_token: true, .. } => on_vain_reply(Reason::ResponseWrong, facts),
         Response::Unproved { has_token: false, .. } => on_vain_reply(Reason::ResponseWithoutToken, facts),
-        Response::Wrong if facts.person(proved_author(facts)).standing.state == State::Confirm => {
+        // Another site's challenge has the shape of ours.
+        Response::Wrong if facts.terms.iter().any(|terms| terms.is_answered) => None,
+        Response::Wrong if facts.person(facts.proved_author_place()).standing.state == State::Confirm => {
             Some((Verdict::Reject, Reason::ResponseWrong))
         }
         Response::Wrong | Response::None => None,
@@ -196,106 +214,6 @@ fn on_sanction(facts: &Facts) -> Option<(Verdict, Reason)> {
     }
 }
 
-/// A rule that refuses the envelope sender, or an author whose domain stands behind the message, refuses it.
-fn on_refused_sender(facts: &Facts) -> Option<Decision> {
-    let refusal = |person: &Person| match person.standing.state {
-        State::Reject => Some(Decision::new(Verdict::Reject, Reason::SenderRejected)),
-        State::Discard => Some(Decision::new(Verdict::Discard, Reason::SenderDiscarded)),
-        _ => person.standing.never_allow.then(|| Decision::new(Verdict::Discard, Reason::NeverAllow)),
-    };
-    let mut backed = facts.authors.iter().enumerate().filter(|(_, author)| author.backing >= Backing::Spoiled);
-    refusal(&facts.sender)
-        .or_else(|| backed.find_map(|(place, author)| Some(refusal(&author.person)?.about(Some(place)))))
-}
-
-/// Mail that the domain of its sender or author does not stand behind.
-fn on_forgery(facts: &Facts, settings: &Settings) -> Option<Decision> {
-    let (evidence, auth) = facts.evidence().zip(settings.auth.as_ref())?;
-    if facts.is_in_pass_networks || evidence.forwarder.is_some() {
-        return None;
-    }
-    let (forged, proved) = (treat(auth.forged, Reason::Forged, facts), facts.proved_author());
-    let is_crowd = evidence.authors.len() > 1;
-    let disowned = facts.authors.iter().position(|author| author.is_disowned);
-    let is_in_doubt = disowned.is_some_and(|place| facts.authors[place].backing == Backing::InDoubt);
-    let author = match () {
-        _ if evidence.fails_dmarc && !evidence.awaits_key => return Some(forged),
-        _ if auth.check_author && evidence.has_more_authors || is_crowd && disowned.is_some() => return Some(forged),
-        _ if has_accepted_author(facts) && !evidence.fails_dmarc => return None,
-        _ if evidence.awaits_key || is_in_doubt => return Some(Decision::refusal(Reason::DnsTrouble)),
-        _ if disowned.is_some() => disowned,
-        _ if evidence.is_disowned => None,
-        _ => return None,
-    };
-    let person = facts.person(author);
-    let decision = match () {
-        _ if !person.is_accepted() => forged,
-        _ if evidence.is_route_in_doubt => Decision::refusal(Reason::DnsTrouble),
-        _ if person.knows_route => Decision::new(Verdict::Accept, Reason::SenderAccepted),
-        // A proved author is someone else, so there is nothing to ask the owner of the envelope.
-        _ if evidence.route.is_none() || proved.is_some() => forged,
-        _ => Decision {
-            challenges: auth.ask_new_route && facts.automatic.is_none() && !facts.is_marked_as_spam,
-            ..Decision::new(Verdict::Hold, Reason::NewRoute)
-        },
-    };
-    Some(Decision {
-        by_route: evidence.route.is_some() && decision.verdict != Verdict::Defer,
-        ..decision.about(author)
-    })
-}
-
-fn on_welcome_sender(facts: &Facts, settings: &Settings) -> Option<Decision> {
-    let author = proved_author(facts).filter(|&place| facts.person(Some(place)).is_accepted());
-    let is_disowned = facts.evidence().is_some_and(|evidence| evidence.is_disowned);
-    let (reason, author) = match () {
-        _ if facts.sender.is_accepted() && !(is_disowned && author.is_some()) => (Reason::SenderAccepted, None),
-        _ if author.is_some() => (Reason::SenderAccepted, author),
-        _ if facts.is_logged_in && settings.challenge.pass_logged_in => (Reason::LoggedIn, None),
-        _ if facts.is_in_pass_networks => (Reason::PassNetwork, None),
-        _ if facts.checks.as_ref()?.reputation.skips_challenge => (Reason::DomainWhitelisted, None),
-        _ => return None,
-    };
-    Some(Decision::new(Verdict::Accept, reason).about(author))
-}
-
-/// The mail is held under its author if one is proved, since a bounce address has no reader.
-fn on_stranger(facts: &Facts, settings: &Settings) -> Decision {
-    let (author, class) = (proved_author(facts), facts.class());
-    let is_author_in_doubt = facts.authors.iter().any(|author| author.backing == Backing::InDoubt);
-    // From a forwarder this is not called forged, but its supposed sender must not be pestered either.
-    let may_be_forged = facts.evidence().is_some_and(|evidence| evidence.is_disowned || evidence.fails_dmarc);
-    let holds_unverified = settings.auth.as_ref().is_some_and(|auth| auth.unverified == Unverified::Hold);
-    let hold = |reason| Decision::new(Verdict::Hold, reason);
-    let decision = match () {
-        _ if class == Some(Class::DnsTrouble) || is_author_in_doubt => Decision::refusal(Reason::DnsTrouble),
-        _ if facts.is_marked_as_spam => hold(Reason::Spam),
-        _ if facts.automatic.is_some() => treat(settings.challenge.automatic_mail, Reason::Automatic, facts),
-        _ if !facts.has_valid_domain => hold(Reason::InvalidDomain),
-        _ if may_be_forged || holds_unverified && class == Some(Class::Unverified) && author.is_none() => {
-            hold(Reason::Unverified)
-        }
-        _ => hold(Reason::awaiting(facts.person(author).standing.state)),
-    };
-    decision.about(author)
-}
-
 fn has_accepted_author(facts: &Facts) -> bool {
     facts.proved_author().is_some_and(|author| author.person.is_accepted())
-}
-
-fn proved_author(facts: &Facts) -> Option<usize> {
-    facts.authors.iter().position(|author| author.backing == Backing::Proved)
-}
-
-/// A treatment is for the protected recipients. Where it cannot be given to them alone, the message is held, since
-/// dropping anyone's copy unasked would lose it.
-fn treat(treatment: Treatment, reason: Reason, facts: &Facts) -> Decision {
-    let verdict = match treatment {
-        Treatment::Accept => Verdict::Accept,
-        Treatment::Discard if facts.is_removal_sure || !has_others(facts, reason) => Verdict::Discard,
-        Treatment::Reject if !can_split(facts, reason) => Verdict::Reject,
-        Treatment::Discard | Treatment::Reject | Treatment::Hold => Verdict::Hold,
-    };
-    Decision::new(verdict, reason)
 }

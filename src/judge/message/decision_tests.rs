@@ -11,7 +11,7 @@ use crate::base::testing::Rng;
 use crate::config::Settings;
 use crate::config::auth::Unverified;
 use crate::config::challenge::{HoldScope, Treatment};
-use crate::confirm::{Challenged, Response, Standing};
+use crate::confirm::{Challenged, Response, Scoped, Standing};
 use crate::ledger::Reputation;
 use crate::store::senders::State;
 use crate::store::stash::HoldReason;
@@ -26,7 +26,7 @@ fn any_facts(rng: &mut Rng) -> Facts {
     let is_long_accepted = standing.state == State::Accept && rng.one_in(2);
     let response = match rng.below(6) {
         0 => Response::Wrong,
-        1 => Response::Unproved { sender, has_token: rng.one_in(2) },
+        1 => Response::Unproved { sender, has_token: rng.one_in(2), needs_link: rng.one_in(4) },
         2 => Response::Valid(Challenged {
             challenge: Default::default(),
             standing,
@@ -42,7 +42,7 @@ fn any_facts(rng: &mut Rng) -> Facts {
         if class == Class::Forged { rng.pick(&[(true, false), (false, true), (true, true)]) } else { (false, false) };
     let evidence = Evidence { class, is_disowned, fails_dmarc, ..Evidence::default() };
     let checks = Checks { evidence, reputation, ..Checks::default() };
-    let roles = [Role::Protected(String::new()), Role::RemailSender, Role::Unprotected];
+    let roles = [Role::Protected(String::new()), Role::Ours, Role::Unprotected];
     Facts {
         roles: (0..=rng.below(3)).map(|_| roles[rng.pick(&[0, 0, 1, 2])].clone()).collect(),
         is_removal_sure: !rng.one_in(4),
@@ -63,7 +63,8 @@ fn for_any_facts(seed: u64, check: impl Fn(&Facts, &Settings) -> bool) {
     let (mut rng, mut settings) = (Rng::new(seed), crate::config::parse("auth: {}").unwrap());
     for _ in 0..30_000 {
         let (challenge, auth) = (&mut settings.challenge, settings.auth.as_mut().unwrap());
-        (challenge.automatic_mail, challenge.hold_scope) = (rng.pick(Treatment::ALL), rng.pick(HoldScope::ALL));
+        (settings.profiles.all[0].automatic_mail, challenge.hold_scope) =
+            (rng.pick(Treatment::ALL), rng.pick(HoldScope::ALL));
         challenge.pass_logged_in = rng.one_in(2);
         auth.forged = rng.pick(&[Treatment::Hold, Treatment::Discard, Treatment::Reject]);
         auth.unverified = rng.pick(Unverified::ALL);
@@ -79,11 +80,11 @@ fn is_forged(facts: &Facts) -> bool {
 #[test]
 fn mail_is_dropped_only_on_an_order_or_as_a_reply() {
     for_any_facts(10, |facts, settings| {
-        let decision = decide(facts, settings);
+        let decision = decide(facts, settings).decision;
         let by_rule = facts.sender.standing.state == State::Discard
             || facts.sender.standing.never_allow
             || facts.sanction() == Some(Sanction::MarkedDrop);
-        let by_treatment = facts.automatic.is_some() && settings.challenge.automatic_mail == Treatment::Discard
+        let by_treatment = facts.automatic.is_some() && settings.profiles.site().automatic_mail == Treatment::Discard
             || is_forged(facts) && settings.auth.as_ref().unwrap().forged == Treatment::Discard;
         let spares_others = decision.protected_only || !facts.roles.contains(&Role::Unprotected);
         match decision.verdict {
@@ -99,10 +100,10 @@ fn mail_is_dropped_only_on_an_order_or_as_a_reply() {
 #[test]
 fn no_stranger_or_forger_gets_through_unless_the_operator_said_so() {
     for_any_facts(11, |facts, settings| {
-        let decision = decide(facts, settings);
+        let decision = decide(facts, settings).decision;
         let is_let_in = facts.sender.standing.state == State::Accept
             || facts.is_logged_in && settings.challenge.pass_logged_in
-            || facts.automatic.is_some() && settings.challenge.automatic_mail == Treatment::Accept
+            || facts.automatic.is_some() && settings.profiles.site().automatic_mail == Treatment::Accept
             || facts.checks.as_ref().is_some_and(|checks| checks.reputation.skips_challenge);
         let may_pass = !facts.any_protected() || facts.is_in_pass_networks || is_let_in && !is_forged(facts);
         let goes_on = decision.verdict == Verdict::Accept || decision.protected_only;
@@ -123,14 +124,14 @@ fn only_a_person_who_may_have_sent_the_mail_is_challenged() {
         };
         let is_person = facts.automatic.is_none() && !facts.is_marked_as_spam && facts.has_valid_domain;
         let is_stranger = !facts.sender.standing.state.is_settled() && !facts.sender.standing.never_allow;
-        !decide(facts, settings).challenges || is_person && is_stranger && !is_doubted
+        !decide(facts, settings).decision.challenges || is_person && is_stranger && !is_doubted
     });
 }
 
 #[test]
 fn a_reply_confirms_only_with_a_token_and_a_strangers_is_never_held_or_posted() {
     for_any_facts(13, |facts, settings| {
-        let decision = decide(facts, settings);
+        let decision = decide(facts, settings).decision;
         let (is_reply, is_awaited) = match &facts.response {
             Response::Valid(valid) => {
                 (valid.is_reply, valid.standing == Standing { state: State::Confirm, never_allow: false })
@@ -142,4 +143,45 @@ fn a_reply_confirms_only_with_a_token_and_a_strangers_is_never_held_or_posted() 
         (decision.reason != Reason::Confirmed || is_awaited && facts.automatic.is_none())
             && !(is_reply && is_posted && facts.sender.standing.state != State::Accept)
     });
+}
+
+#[test]
+fn a_rule_for_one_recipient_decides_there_and_costs_nobody_else_their_mail() {
+    let (mut rng, settings, mut differing) = (Rng::new(14), crate::config::parse("").unwrap(), 0);
+    for _ in 0..30_000 {
+        let mut facts =
+            Facts { response: Response::None, checks: None, can_remove_any: !rng.one_in(4), ..any_facts(&mut rng) };
+        facts.is_removal_sure |= facts.can_remove_any;
+        let without_rules = decide(&facts, &settings);
+        let any_rule = |role: &Role| {
+            let state = rng.pick(&[State::Accept, State::Reject, State::Discard]);
+            role.protected().filter(|_| rng.one_in(2)).map(|_| Scoped { state, knows_route: false })
+        };
+        facts.sender.scoped = facts.roles.iter().map(any_rule).collect();
+        let ruling = decide(&facts, &settings);
+        differing += usize::from(!ruling.each.is_empty());
+        if facts.sender.standing.is_refused() {
+            assert_eq!(ruling, without_rules, "{facts:?}");
+        }
+        if facts.sender.standing.is_refused()
+            || [ruling.decision, without_rules.decision].iter().any(|it| it.reason == Reason::BadAddress)
+        {
+            continue;
+        }
+        let held: Vec<_> = ruling.holds(&facts).into_iter().flat_map(|(_, places)| places).collect();
+        for (place, role) in facts.roles.iter().enumerate() {
+            let (now, before) = (ruling.at(place, role), without_rules.at(place, role));
+            let verdict = now.map_or(Verdict::Accept, |decision| decision.verdict);
+            let is_right = match facts.sender.scoped[place].map(|rule| rule.state) {
+                Some(State::Discard) => matches!(verdict, Verdict::Discard | Verdict::Reject),
+                Some(State::Reject) => now.is_some_and(|it| it.reason == Reason::SenderRejected && !it.challenges),
+                Some(_) => now.is_none_or(|it| it.reason == Reason::MixedRules && !facts.can_remove_any),
+                None if verdict == Verdict::Accept => before.is_none() || role.protected().is_none(),
+                None => verdict == Verdict::Hold,
+            };
+            assert!(is_right && held.contains(&place) == (verdict == Verdict::Hold), "{place} {facts:?} {ruling:?}");
+        }
+        assert!(!ruling.decision.protected_only || ruling.each.is_empty() || facts.can_remove_any);
+    }
+    assert!(differing > 2000);
 }

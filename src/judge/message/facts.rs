@@ -2,14 +2,18 @@
 
 use super::checks::{self, Checks};
 use super::people::{self, Author, Person};
+use super::spool::Spool;
 use super::{Arrival, Purpose, removal};
 use crate::auth::{Backing, Class, Evidence, Sanction};
 use crate::base::error::{Error, Result};
-use crate::confirm::Response;
+use crate::config::challenge::Treatment;
+use crate::config::profile::Profile;
+use crate::confirm::{Response, answers};
 use crate::delivery::stamp;
 use crate::judge::Services;
 use crate::mail::{Address, domain};
 use crate::milter::Excess;
+use crate::review::{Obstacle, Order};
 
 /// A fact that decides by itself. No others are gathered then.
 #[derive(Debug)]
@@ -25,9 +29,29 @@ pub enum Conclusive {
 pub enum Role {
     /// With the protected address that it stands for.
     Protected(String),
-    /// Takes replies to challenges. For other mail it is unprotected.
-    RemailSender,
+    /// Takes replies to challenges, or owners' actions. For other mail it is unprotected.
+    Ours,
     Unprotected,
+}
+
+impl Role {
+    pub fn protected(&self) -> Option<&str> {
+        if let Role::Protected(address) = self { Some(address) } else { None }
+    }
+}
+
+/// What one recipient's profile makes of a stranger's message.
+#[derive(Clone, Copy, Debug)]
+pub struct Terms {
+    pub automatic_mail: Treatment,
+    /// Under `pass_replies`: it answers mail that this recipient sent.
+    pub is_answered: bool,
+}
+
+impl Terms {
+    pub fn of(profile: &Profile) -> Terms {
+        Terms { automatic_mail: profile.automatic_mail, is_answered: false }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -37,6 +61,10 @@ pub struct Facts {
     pub roles: Vec<Role>,
     /// Whether the MTA is sure to take off the recipients that are ours to decide about, if we ask it to.
     pub is_removal_sure: bool,
+    /// The same for any choice of recipients.
+    pub can_remove_any: bool,
+    /// One for each recipient, or none when no stranger sent the message.
+    pub terms: Vec<Terms>,
     /// Whether every address could be stored, and given to the relay again.
     pub addresses_usable: bool,
     /// Left empty for mail that is no concern of the challenge process.
@@ -48,6 +76,8 @@ pub struct Facts {
     pub is_in_pass_networks: bool,
     pub is_marked_as_spam: bool,
     pub response: Response,
+    /// For mail to the review address with a token: what an owner asks for, or why that cannot be done.
+    pub order: Option<Result<Order, Obstacle>>,
     /// What shows that no person sent it.
     pub automatic: Option<&'static str>,
     /// None for mail that is not checked.
@@ -69,10 +99,13 @@ impl Facts {
     fn gather_all(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Result<Facts> {
         let (confirm, envelope, headers) = (&services.confirm, &arrival.envelope, &arrival.headers);
         let settings = &services.settings.challenge;
+        let review = services.review.as_ref();
+        let order = review.map(|review| review.order_in(envelope, headers)).transpose()?.flatten();
         let role = |recipient| {
             Ok(match confirm.recipients.protected_as(recipient)? {
+                _ if order.is_some() && review.is_some_and(|review| review.is_address(recipient)) => Role::Ours,
                 Some(address) => Role::Protected(address),
-                None if confirm.is_remail_sender(recipient) => Role::RemailSender,
+                None if confirm.is_remail_sender(recipient) => Role::Ours,
                 None => Role::Unprotected,
             })
         };
@@ -82,14 +115,16 @@ impl Facts {
             |client| settings.pass_networks.iter().any(|network| network.contains(client)) && !is_relay(client);
         let mut facts = Facts {
             is_removal_sure: removal::is_sure(arrival, &roles),
+            can_remove_any: removal::is_sure_of_any(arrival),
             roles,
+            order,
             addresses_usable: envelope.sender.is_usable() && envelope.recipients.iter().all(Address::is_usable),
             is_logged_in: envelope.login.is_some(),
             is_in_pass_networks: envelope.client.address.is_some_and(is_passed),
             false_results: checks::false_results(services, envelope, headers),
             ..Facts::default()
         };
-        if facts.roles.iter().any(|role| *role != Role::Unprotected) {
+        if facts.order.is_none() && facts.roles.iter().any(|role| *role != Role::Unprotected) {
             facts.response = confirm.response(envelope, headers)?;
         }
         // `explain` may be given no client, and would then report on checks that real mail never gets.
@@ -107,7 +142,7 @@ impl Facts {
     }
 
     /// Most mail passes on its sender's standing, and is spared this.
-    pub(super) fn note_what_stops_a_challenge(&mut self, services: &Services, arrival: &Arrival) -> Result<()> {
+    pub(super) fn note_what_stops_a_challenge(&mut self, services: &Services, arrival: &mut Arrival) -> Result<()> {
         let disowned_author = self.authors.iter().find(|author| author.is_disowned);
         let is_doubted = disowned_author.is_some() || self.class() == Some(Class::Forged);
         if self.sender.standing.state.is_settled() && !is_doubted && self.response.challenged().is_none() {
@@ -120,11 +155,48 @@ impl Facts {
             domain::is_valid(asked.domain()),
             spam_header.as_ref().is_some_and(|header| header.marks(headers)),
         );
+        self.note_terms(services, arrival)
+    }
+
+    fn note_terms(&mut self, services: &Services, arrival: &mut Arrival) -> Result<()> {
+        let (confirm, mut ids, mut terms) = (&services.confirm, None, Vec::new());
+        for role in &self.roles {
+            let Role::Protected(user) = role else {
+                terms.push(Terms::of(services.settings.profiles.site()));
+                continue;
+            };
+            let (profile, mut is_answered) = (confirm.profile(user), false);
+            if profile.pass_replies && !self.sender.is_refused_or_known_at(terms.len()) {
+                if ids.is_none() {
+                    ids = Some(self.ids_referred_to(services, arrival)?);
+                }
+                let (sender, author) =
+                    (&self.sender.address, self.proved_author().map(|author| &author.person.address));
+                let domains = [sender].into_iter().chain(author).filter(|it| it.is_null() || !it.domain().is_empty());
+                let domains: Vec<_> = domains.map(Address::domain).collect();
+                is_answered = confirm.has_written(user, ids.as_deref().unwrap_or_default(), &domains)?;
+            }
+            terms.push(Terms { is_answered, ..Terms::of(profile) });
+        }
+        self.terms = terms;
         Ok(())
     }
 
+    fn ids_referred_to(&self, services: &Services, arrival: &mut Arrival) -> Result<Vec<String>> {
+        let is_bounce = arrival.envelope.sender.is_null();
+        if is_bounce {
+            arrival.keep_body(&self.false_results, &services.settings.limits)?;
+        }
+        let body = arrival.spool().and_then(Spool::body).filter(|_| is_bounce);
+        Ok(answers::ids_referred_to(&arrival.headers, body.unwrap_or_default()))
+    }
+
+    pub fn proved_author_place(&self) -> Option<usize> {
+        self.authors.iter().position(|author| author.backing == Backing::Proved)
+    }
+
     pub fn proved_author(&self) -> Option<&Author> {
-        self.authors.iter().find(|author| author.backing == Backing::Proved)
+        self.proved_author_place().map(|place| &self.authors[place])
     }
 
     /// The author at this place in `authors`, or else the envelope sender.
@@ -138,7 +210,7 @@ impl Facts {
 
     /// The protected addresses that the message is for.
     pub fn protected(&self) -> impl Iterator<Item = &str> {
-        self.roles.iter().filter_map(|role| if let Role::Protected(address) = role { Some(&**address) } else { None })
+        self.roles.iter().filter_map(Role::protected)
     }
 
     pub fn any_protected(&self) -> bool {

@@ -4,10 +4,10 @@
 //! |---|---|---|
 //! | What arrived | [`Arrival`] | the milter, or `explain` |
 //! | What we know about it | [`Facts`] | asking the features; this changes nothing |
-//! | The verdict and its reason | `Decision` | a pure function of the facts and the settings |
-//! | What was done | [`Outcome`] | holding the message, or confirming a sender |
+//! | The verdict and its reason | `Ruling`, of a `Decision` for each recipient | a pure function of the facts and the settings |
+//! | What was done | [`Outcome`] | holding the message, confirming a sender, or doing what an owner asks |
 //!
-//! A new rule is a field of `Facts`, a `Reason`, a line in `decision.rs` and a file in `tests/cases`.
+//! A new rule is a field of `Facts`, a `Reason`, a line in `recipient.rs` or `decision.rs`, and a file in `tests/cases`.
 
 mod answer;
 mod arrival;
@@ -19,8 +19,10 @@ mod facts;
 mod outcome;
 mod people;
 mod reason;
+mod recipient;
 mod removal;
 mod report;
+mod ruling;
 mod spool;
 
 use super::Services;
@@ -59,11 +61,11 @@ impl Judgement {
 /// The whole way of a message. Whatever goes wrong on it defers the message.
 pub fn judge(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Judgement {
     let mut facts = Facts::gather(services, arrival, purpose);
-    let decision = decision::decide(&facts, &services.settings);
+    let ruling = decision::decide(&facts, &services.settings);
     let outcome = match purpose {
-        Purpose::Live => outcome::carry_out(services, arrival, &mut facts, decision),
-        Purpose::DryRun => Outcome::of(decision),
-        Purpose::Explain => outcome::foresee(services, arrival, &facts, decision),
+        Purpose::Live => outcome::carry_out(services, arrival, &mut facts, ruling),
+        Purpose::DryRun => Outcome::of(ruling),
+        Purpose::Explain => outcome::foresee(services, arrival, &facts, ruling),
     };
     let judgement = Judgement { facts, outcome };
     if purpose != Purpose::Explain && !arrival.is_abandoned() {

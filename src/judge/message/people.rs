@@ -6,10 +6,11 @@
 //! message, which counts in a flood, and lets a known author's mail pass while the database is away.
 
 use super::decision::{Verdict, decide};
+use super::facts::Role;
 use super::{Arrival, Facts, Purpose};
 use crate::auth::{Backing, spf};
 use crate::base::error::Result;
-use crate::confirm::{Response, Standing};
+use crate::confirm::{Response, Scoped, Standing};
 use crate::judge::Services;
 use crate::mail::Address;
 use crate::store::routes;
@@ -21,6 +22,8 @@ pub struct Person {
     pub standing: Standing,
     /// They have vouched for the route that the message came by.
     pub knows_route: bool,
+    /// What each recipient's own rules say of them. Empty when there are none anywhere.
+    pub scoped: Vec<Option<Scoped>>,
     /// They are not settled in memory, and have not been looked up.
     pub(super) is_presumed_stranger: bool,
 }
@@ -38,6 +41,15 @@ impl Person {
     pub fn is_accepted(&self) -> bool {
         self.standing.state == State::Accept
     }
+
+    /// Whether some rule decides about them for the recipient at this place.
+    pub fn is_refused_or_known_at(&self, place: usize) -> bool {
+        self.standing.is_refused() || self.is_accepted() || self.scoped.get(place).is_some_and(Option::is_some)
+    }
+
+    fn is_accepted_by_any(&self) -> bool {
+        self.is_accepted() || self.scoped.iter().flatten().any(|rule| rule.state == State::Accept)
+    }
 }
 
 /// Sets `facts.sender` and `facts.authors`. The checks have been run.
@@ -47,7 +59,12 @@ pub fn gather(services: &Services, arrival: &Arrival, facts: &mut Facts, purpose
     let person = |address: &Address| -> Result<Person> {
         let identity = address.identity();
         let recalled = directory.recall(&identity).filter(|_| may_presume);
+        let scoped = directory.scoped_rules.about(&identity).map(|rules| {
+            let at = |role: &Role| rules.at(&services.confirm.recipients.names(role.protected()?), route.as_deref());
+            facts.roles.iter().map(at).collect()
+        });
         Ok(Person {
+            scoped: scoped.unwrap_or_default(),
             address: address.clone(),
             standing: recalled.map_or_else(|| directory.standing(&identity, &services.shared.store), Ok)?,
             knows_route: route.as_ref().is_some_and(|route| directory.has_route(&identity, route)),
@@ -71,7 +88,8 @@ pub fn gather(services: &Services, arrival: &Arrival, facts: &mut Facts, purpose
         let is_sender = address.identity() == envelope.sender.identity();
         if !is_sender && (is_checked || *backing > Backing::None) {
             let person = person(address)?;
-            let is_disowned = is_checked && person.is_accepted() && *backing < Backing::Recovered && fails_spf(address);
+            let is_disowned =
+                is_checked && person.is_accepted_by_any() && *backing < Backing::Recovered && fails_spf(address);
             facts.authors.push(Author { person, backing: *backing, is_disowned });
         }
     }
@@ -80,7 +98,10 @@ pub fn gather(services: &Services, arrival: &Arrival, facts: &mut Facts, purpose
 
 /// For when all the facts are in.
 pub fn look_up_before_refusing(services: &Services, facts: &mut Facts) -> Result<()> {
-    let is_refused = || !matches!(decide(facts, &services.settings).verdict, Verdict::Accept | Verdict::Hold);
+    let is_refused = || {
+        let decision = decide(facts, &services.settings).decision;
+        !decision.is_scoped && !matches!(decision.verdict, Verdict::Accept | Verdict::Hold)
+    };
     if facts.has_presumed_stranger() && is_refused() { look_up(services, facts) } else { Ok(()) }
 }
 

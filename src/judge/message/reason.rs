@@ -1,6 +1,7 @@
 //! Why a message got its verdict. The log, the counters and `explain` all use these names.
 
 use crate::base::named::named;
+use crate::review::Obstacle;
 use crate::store::senders::State;
 
 named! {
@@ -14,6 +15,12 @@ named! {
         ResponseExpired = "response_expired",
         ResponseWrong = "response_wrong",
         ResponseWithoutToken = "response_without_token",
+        ResponseNeedsLink = "response_needs_link",
+        OwnerAction = "owner_action",
+        ActionWrong = "action_wrong",
+        ActionUsed = "action_used",
+        ActionExpired = "action_expired",
+        ActionAutomatic = "action_automatic",
         Dmarc = "dmarc",
         NoSuchAuthor = "no_such_author",
         ActionHeader = "action_header",
@@ -30,6 +37,8 @@ named! {
         NewRoute = "new_route",
         DomainWhitelisted = "domain_whitelisted",
         DnsTrouble = "dns_trouble",
+        AnswerToUser = "answer_to_user",
+        MixedRules = "mixed_rules",
         Spam = "spam",
         Automatic = "automatic",
         Unverified = "unverified",
@@ -58,15 +67,28 @@ impl Reason {
         }
     }
 
+    pub fn of_obstacle(obstacle: Obstacle) -> Reason {
+        match obstacle {
+            Obstacle::Wrong => Reason::ActionWrong,
+            Obstacle::Used => Reason::ActionUsed,
+            Obstacle::Expired => Reason::ActionExpired,
+            Obstacle::Automatic => Reason::ActionAutomatic,
+        }
+    }
+
     pub fn awaits_confirmation(self) -> bool {
         matches!(self, Reason::SenderUnknown | Reason::SenderExpired | Reason::SenderPending)
     }
 
-    /// Whether the message was taken for a reply to a challenge, and dropped.
+    /// Whether the message was taken for a reply to a challenge or for an owner's action, and dropped.
     pub fn swallows_response(self) -> bool {
         matches!(
             self,
-            Reason::Confirmed | Reason::ResponseAutomatic | Reason::ResponseBlocked | Reason::ResponseRepeated
+            Reason::Confirmed
+                | Reason::ResponseAutomatic
+                | Reason::ResponseBlocked
+                | Reason::ResponseRepeated
+                | Reason::OwnerAction
         )
     }
 
@@ -82,6 +104,19 @@ impl Reason {
             Reason::ResponseWithoutToken => {
                 "550 5.7.1 Nothing was confirmed; reply to the challenge again, and keep its subject as it is"
             }
+            Reason::ResponseNeedsLink => {
+                "550 5.7.1 A reply cannot confirm here; open the link in the challenge instead"
+            }
+            Reason::ActionWrong => {
+                "550 5.7.1 Nothing was done: the code in the subject is wrong; use the digest's link as it is"
+            }
+            Reason::ActionUsed => {
+                "550 5.7.1 Nothing was done: you or another owner have dealt with that message already"
+            }
+            Reason::ActionExpired => {
+                "550 5.7.1 Nothing was done: the link has expired, as that message is no longer waiting for you"
+            }
+            Reason::ActionAutomatic => "550 5.7.1 Nothing was done: automatic mail cannot act on held messages",
             Reason::SenderRejected => "550 5.7.1 Mail from this sender is not accepted",
             Reason::Automatic => "550 5.7.1 This address does not accept automatic mail from unknown senders",
             Reason::Dmarc => "550 5.7.26 The message fails the DMARC policy of its From domain",

@@ -21,6 +21,14 @@ pub fn is_sure(arrival: &Arrival, roles: &[Role]) -> bool {
         && ours().all(|recipient| recipient.is_removable() && !bare_name(recipient).is_some_and(is_anothers))
 }
 
+/// For when protected recipients differ too.
+pub fn is_sure_of_any(arrival: &Arrival) -> bool {
+    let recipients = &arrival.envelope.recipients;
+    let bearers = |name: &str| recipients.iter().filter(|other| address::split(other.as_str()).0 == name).count();
+    arrival.can_remove_recipients
+        && recipients.iter().all(|to| to.is_removable() && bare_name(to).is_none_or(|name| bearers(name) == 1))
+}
+
 pub fn edits(recipient: &Address) -> impl Iterator<Item = Edit> {
     let names = [recipient.raw()].into_iter().chain(bare_name(recipient).map(str::as_bytes));
     names.map(|name| Edit::RemoveRecipient(name.to_vec()))

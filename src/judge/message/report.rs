@@ -18,7 +18,7 @@ use crate::store::Record;
 
 pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
     let Judgement { facts, outcome } = judgement;
-    let (decision, envelope, checks) = (outcome.decision, &arrival.envelope, facts.checks.as_ref());
+    let (decision, envelope, checks) = (outcome.ruling.decision, &arrival.envelope, facts.checks.as_ref());
     let results = checks.map(|checks| &checks.results);
     let relayed = checks.and_then(|checks| checks.relayed.as_ref());
     counters::count(("milter", decision.verdict.name(), decision.reason.name()));
@@ -41,6 +41,8 @@ pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
         .optional("quarantine", facts.is_quarantined().then_some("yes"))
         .optional("rescued", checks.filter(|checks| checks.reputation.is_rescued).map(|_| "yes"))
         .optional("scope", decision.protected_only.then_some("recipient"))
+        .optional("verdicts", outcome.ruling.verdicts())
+        .optional("rule", decision.is_scoped.then_some("scoped"))
         .optional("challenge", outcome.is_held.then_some(if outcome.reference.is_some() { "queued" } else { "none" }))
         .addresses("challenged", facts.response.challenged().into_iter())
         .optional("released", outcome.released)
@@ -74,7 +76,7 @@ pub fn summary(facts: &Facts, arrival: &Arrival, decision: Decision, settings: &
 /// Deferred mail is left out, since it will come again. So is our own: a release was recorded when it was held.
 pub fn record(Judgement { facts, outcome }: &Judgement, arrival: &Arrival, services: &Services) {
     let Some((ledger, auth)) = services.ledger.as_ref().zip(services.settings.auth.as_ref()) else { return };
-    let Decision { verdict, reason, .. } = outcome.decision;
+    let Decision { verdict, reason, .. } = outcome.ruling.decision;
     let status = match verdict {
         Verdict::Defer => return,
         _ if reason == Reason::OwnMail => return,

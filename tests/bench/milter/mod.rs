@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use crate::measure::{CONNECTIONS, ROUND, Report, rate, side_by_side};
+use crate::measure::{CONNECTIONS, ROUND, Report, peak_of_command, rate, side_by_side};
 use crate::rig::postfix::Postfix;
 use crate::rig::postgres::{Postgres, program_path};
 use crate::rig::relay::{Fault, Stage};
@@ -218,20 +218,13 @@ pub fn importing(report: &mut Report) {
     );
     let daemon = site.start();
     for run in ["importing a million addresses", "importing them again"] {
-        let (start, mut import, mut memory, mut slowest) = (
-            Instant::now(),
-            Daemon::spawn(site.command(&["update-static-lists", "--skip-challenges"]), &site.scratch),
-            0.0,
-            0.0,
-        );
-        for number in 0.. {
-            let Some(peak) = import.memory_if_running("VmHWM") else { break };
+        let (start, mut number, mut slowest) = (Instant::now(), 0, 0.0);
+        let memory = peak_of_command(&site, &["update-static-lists", "--skip-challenges"], || {
             let sent = Instant::now();
             assert_eq!(daemon.send(&Mail::new(&format!("new{number}@example.org"), LIST)), Verdict::Discard);
-            (memory, slowest) = (peak, sent.elapsed().as_secs_f64().max(slowest));
-            std::thread::sleep(Duration::from_millis(50));
-        }
-        assert!(import.wait().success() && site.count("senders_static") == 1_000_000);
+            (number, slowest) = (number + 1, sent.elapsed().as_secs_f64().max(slowest));
+        });
+        assert_eq!(site.count("senders_static"), 1_000_000);
         report.note(
             run,
             format!("{:.1} s in {memory:.1} MiB; slowest hold meanwhile {slowest:.2} s", start.elapsed().as_secs_f64()),

@@ -10,7 +10,7 @@ use crate::rig::{Daemon, Mail};
 
 const MARKUP: &str = r#"<script>alert(1)</script><img src="//x.test/i"> & <b>"bold"</b>"#;
 
-fn origin(daemon: &Daemon) -> String {
+pub fn origin(daemon: &Daemon) -> String {
     daemon.web().endpoint.replace("inet:", "http://")
 }
 

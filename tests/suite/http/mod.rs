@@ -6,6 +6,7 @@ mod chapps;
 mod conformance;
 mod links;
 mod operations;
+mod owners;
 mod start_up;
 
 use crate::rig::http::Client;
@@ -54,10 +55,9 @@ impl Daemon {
     }
 }
 
-/// The path of the link in a challenge, as a mail program finds it.
+/// The path of the link in a challenge or a digest, as a mail program finds it.
 fn link_in(challenge: &Delivery) -> String {
-    let parsed = mail_parser::MessageParser::default().parse(&challenge.content).unwrap();
-    let text = parsed.body_text(0).unwrap();
+    let text = challenge.decoded();
     format!("/confirm{}", text.lines().find_map(|line| line.strip_prefix(BASE_URL)).expect("a link"))
 }
 
