@@ -8,7 +8,7 @@ NEED = tests/scripts/need.sh
 TO_BUILD = build-essential pkg-config libssl-dev
 TO_RUN = $(TO_BUILD) postgresql postfix
 TO_TEST = $(TO_RUN) openssl miltertest pgbouncer mandoc python3-dkim python3-nacl python3-authres libxml2-utils \
-	chromium opendkim postgrey m4 libdb5.3 liblockfile1 libnsl2 libsasl2-2 libwrap0 util-linux
+	chromium opendkim postgrey m4 libdb5.3 liblockfile1 libnsl2 libsasl2-2 libwrap0 util-linux perl
 TO_BENCH = $(TO_RUN) postgrey opendkim postfix-policyd-spf-python python3-dnspython python3-dkim python3-nacl
 
 .PHONY: all run test lint bench torture fuzz record-release deb test-deb install
@@ -23,8 +23,9 @@ run:
 
 test:
 	@$(NEED) $(TO_TEST)
-	@tests/scripts/unpack.sh sendmail-bin sendmail-cf prometheus
+	@tests/scripts/unpack.sh sendmail-bin sendmail-cf prometheus mlmmj sympa
 	@tests/scripts/need-python.sh parsedmarc==11.1.0 schemathesis==4.32.5
+	@VENV=target/mailman tests/scripts/need-python.sh sqlalchemy==2.0.36 mailman==3.3.10
 	$(CARGO) test --locked --no-fail-fast
 
 lint:

@@ -8,6 +8,7 @@ use crate::base::text;
 use crate::config::section::Notes;
 use crate::config::{Settings, cfg};
 use crate::confirm::token;
+use crate::lists::mailman;
 use crate::mail::{Address, address, split_message, words};
 use crate::milter::{self, Answer, Body, Bounds, Filter, Message, Transport};
 use crate::{auth, dns, http, policy, review};
@@ -72,6 +73,11 @@ pub const TARGETS: &[Target] = &[
         |input| drop((review::first_words(input), crate::confirm::answers::ids_referred_to(&split_message(input).0, input))),
         b"Content-Type: multipart/mixed; boundary=b\r\n\r\n--b\r\nContent-Type: text/html; charset=koi8-r\r\n\r\n\
           <p>&eacute;\r\nMessage-ID:\r\n <a@b>\r\n--b--\r\n",
+    ),
+    target(
+        "mailman",
+        |input| drop(mailman::Answer::parse(input).map(|it| (it.complaint(), mailman::entries_of(&it.body, 0, ["email"]).is_some()))),
+        b"HTTP/1.0 200 OK\r\nServer: s\r\n\r\n{\"start\": 0, \"total_size\": 1, \"entries\": [{\"email\": \"a@b\"}]}",
     ),
     target("resolv_conf", dns::fuzz::resolv_conf, b"nameserver fe80::1%2 # c\n"),
     target(

@@ -6,7 +6,7 @@
 //! |---|---|
 //! | Entry | `cli` (commands), `daemon` (sockets, threads, signals, reload), `http` (links, REST) |
 //! | Judging | `judge/message`, `judge/request` (a policy request), and `judge/services.rs`, which wires the features |
-//! | Features | `confirm` (challenge and response), `review` (owners' digests and actions), `greylist`, `outbound` (quotas, sender authorisation), `auth` (SPF, DKIM, DMARC), `ledger` (SQL hooks, reputation, reports), `delivery` (sending the outbox) |
+//! | Features | `confirm` (challenge and response), `review` (owners' digests and actions), `lists` (list managers), `greylist`, `outbound` (quotas, sender authorisation), `auth` (SPF, DKIM, DMARC), `ledger` (SQL hooks, reputation, reports), `delivery` (sending the outbox) |
 //! | Outside world | `milter` and `policy` (wire protocols), `store` (all SQL), `mailer` (SMTP), `dns` |
 //! | Base | `logging`, `config`, `mail` (addresses, headers), `base` (errors, text, patterns, system calls) |
 //!
@@ -37,6 +37,7 @@ mod greylist;
 mod http;
 mod judge;
 mod ledger;
+mod lists;
 mod logging;
 mod mail;
 mod mailer;

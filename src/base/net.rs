@@ -126,6 +126,21 @@ impl Listen {
 }
 
 /// Whether a read or write failed because its time-out ran out.
+/// Connects to the first of a host's addresses that `admit` has nothing against, and that answers in time.
+pub fn connect_to_host(
+    host: &str,
+    port: u16,
+    timeout: Duration,
+    admit: impl Fn(&std::net::SocketAddr) -> io::Result<()>,
+) -> io::Result<std::net::TcpStream> {
+    let mut connected = Err(io::Error::other("the name has no address"));
+    for address in (host, port).to_socket_addrs()? {
+        connected = connected
+            .or_else(|_| admit(&address).and_then(|()| std::net::TcpStream::connect_timeout(&address, timeout)));
+    }
+    connected
+}
+
 pub fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut)
 }

@@ -35,6 +35,7 @@ fn run(call: &Call) -> Result<()> {
         super::policy::check(settings, &mut checklist);
         http(settings, &mut checklist);
         services(settings, &mut checklist);
+        super::sync_lists::check(settings, &mut checklist);
         super::ledger::check(settings, &mut checklist);
     }
     call.exit_code.set(checklist.first_failure.map_or(0, Kind::exit_code));

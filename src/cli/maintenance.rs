@@ -114,8 +114,7 @@ fn update_static_lists(call: &Call) -> Result<()> {
 }
 
 fn extract_confirmed_accounts(call: &Call) -> Result<()> {
-    let files = call.settings()?.lists.senders.iter().filter(|file| file.key == "confirmlist");
-    let names: Vec<_> = files.map(|file| file.source()).collect();
+    let names = call.settings()?.lists.confirmed_sources();
     let (mut db, names) = (call.db()?, names.iter().map(String::as_str).collect());
     if call.has("json") {
         return output::listing(call.format(), &[], |visit| {

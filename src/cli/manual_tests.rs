@@ -11,6 +11,7 @@ use crate::config::{self, Settings, cfg};
 
 /// Opens every section, so that all of their keys are asked for.
 const EVERY_SECTION: &str = "web: { listen: 1, base_url: 'http://a' }, api: { listen: 2, token_file: 'f' }
+    list_managers: [{ type: 'mailman3', password: 'p' }, { type: 'sympa', db: {} }]
     signing_keys: [{ domain: 'a.b', selector: 's', key_file: 'f' }]
     challenges: [{ type: 'query', name: 'n', action_query: 'q' }], spam_header: {}, review: {}, profiles: [{ recipients: 'a' }]
     auth: {}, ledger: { report: { email: 'a@b' } }";

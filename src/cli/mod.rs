@@ -22,6 +22,7 @@ mod signing_check;
 mod simulate;
 mod stash;
 mod status;
+mod sync_lists;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -43,6 +44,7 @@ const SERVE: Command = Command {
 const FAMILIES: &[&[Command]] = &[
     &[SERVE, check::COMMAND, signing::COMMAND, status::COMMAND, explain::COMMAND],
     maintenance::COMMANDS,
+    &[sync_lists::COMMAND],
     sender::COMMANDS,
     recipient::COMMANDS,
     stash::COMMANDS,

@@ -108,6 +108,7 @@ fn count(settings: &Settings, thresholds: [(Health, i64); 2], report: &mut Repor
             report.problems.push((Health::Warning, problem));
         }
     }
+    report.problems.extend(super::sync_lists::stale(settings, &mut db)?.into_iter().map(|it| (Health::Warning, it)));
     report.figures.extend(super::policy::figures(settings, &mut db)?);
     let (depth, age) = outbox::census(&mut db)?;
     report.figures.extend([("outbox".into(), depth), ("outbox_age".into(), age)]);

@@ -43,6 +43,11 @@ pub struct Lists {
 }
 
 impl Lists {
+    /// The sources of the rows that count as confirmed, besides those of our own challenges.
+    pub fn confirmed_sources(&self) -> Vec<String> {
+        self.senders.iter().filter(|file| file.key == "confirmlist").map(ListFile::source).collect()
+    }
+
     pub(super) fn read(root: &Section) -> Result<Lists> {
         Ok(Lists {
             senders: files(root, &SENDER_KEYS)?,

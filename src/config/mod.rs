@@ -9,6 +9,7 @@ pub mod greylist;
 pub mod http;
 pub mod ledger;
 mod limits;
+pub mod list_managers;
 pub mod lists;
 pub mod log;
 pub mod policy;
@@ -44,6 +45,7 @@ pub struct Settings {
     /// How long a sender stays `expired` before their row is deleted.
     pub keep_expired: Option<Duration>,
     pub lists: lists::Lists,
+    pub list_managers: Vec<list_managers::ListManager>,
     pub dns: dns::Dns,
     pub auth: Option<auth::Auth>,
     pub policy: policy::Policy,
@@ -107,6 +109,7 @@ impl Settings {
             time_to_live: purge.duration("time_to_live", 86_400)?,
             keep_expired: purge.optional_duration("keep_expired", 90 * 86_400)?,
             lists: lists::Lists::read(root)?,
+            list_managers: list_managers::read(root)?,
             dns: dns::Dns::read(&root.section("dns")?)?,
             auth: root.optional_section("auth")?.as_ref().map(auth::Auth::read).transpose()?,
             policy: policy::Policy::read(root)?,

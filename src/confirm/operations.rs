@@ -11,7 +11,7 @@ use crate::mail::Address;
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Entry, OPERATOR, State, Table};
 use crate::store::stash::{self, Filter, HoldReason};
-use crate::store::{Db, Page, Record, challenges, collect, owners, routes, scoped_rules};
+use crate::store::{Db, Page, Record, challenges, collect, list_sources, owners, routes, scoped_rules};
 
 /// The width of the columns that hold patterns.
 const LONGEST_STORED: usize = 255;
@@ -63,6 +63,9 @@ pub fn settle_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limi
         if subject.is_pattern() {
             senders::set_pattern(db, &key, state)?;
             let patterns = SenderPatterns::load(db, limits.pattern_size)?;
+            if state != State::Accept {
+                list_sources::drop_refused_members(db, None, |member| patterns.standing(member, &[]).is_refused())?;
+            }
             challenges::withdraw(db, None, |identity, is_about_route| {
                 !is_about_route && patterns.standing(identity, &[]).state.is_settled()
             })?;
@@ -121,6 +124,7 @@ pub fn never_allow(db: &mut Db, subject: &Subject, reason: Option<&str>, limits:
         return Err(Kind::Data.error("never_allow holds addresses only; a pattern set to discard has the same effect"));
     }
     senders::never_allow(db, &subject.sender_key(), reason)?;
+    list_sources::drop_refused_members(db, Some(&subject.sender_key()), |_| true)?;
     if describe_sender(db, subject, limits)?["state"] == State::Accept.name() {
         log::warn!("{} is accepted, which comes first; use 'sender discard' to stop their mail", subject.sender_key());
     }

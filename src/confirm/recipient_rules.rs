@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::base::pattern::PatternSet;
 use crate::mail::{Address, address, domain};
+use crate::store::list_sources::SOURCE_START;
 use crate::store::recipients::Entry;
 
 #[derive(Default)]
@@ -31,6 +32,13 @@ impl Rules {
     /// `address` is folded, with its domain in punycode.
     pub fn exact(&self, address: &str) -> Option<Arc<Entry>> {
         self.exact.get(address).cloned()
+    }
+
+    /// Whether a list manager has this as one of its own addresses.
+    pub fn is_list_managers(&self, address: &str) -> bool {
+        let mut entries =
+            self.exact.get(address).into_iter().chain(self.patterns.matching(address).map(|(_, entry)| entry));
+        entries.any(|entry| entry.source.starts_with(SOURCE_START))
     }
 
     pub fn pattern(&self, address: &str) -> Option<Arc<Entry>> {

@@ -11,6 +11,7 @@ use crate::base::sync::RwLock;
 use crate::mail::identity;
 use crate::store::Db;
 use crate::store::changes::Change;
+use crate::store::list_sources::SOURCE_START;
 use crate::store::scoped_rules::{self, Entry};
 use crate::store::senders::State;
 
@@ -28,6 +29,8 @@ struct Rule {
     recipient: u64,
     route: u64,
     state: State,
+    /// It is a list manager's, and gives way to any other.
+    is_membership: bool,
 }
 
 #[derive(Default)]
@@ -43,6 +46,7 @@ impl ScopedRules {
             recipient: self.secret.hash_one(key(entry.recipient)),
             route: self.secret.hash_one(entry.route),
             state: entry.state,
+            is_membership: entry.source.starts_with(SOURCE_START),
         };
         self.exact.follow(change, |among, note| {
             scoped_rules::each_exact(db, among, &mut |entry| note(entry.sender, rule(&entry)))
@@ -80,7 +84,11 @@ impl SendersRules<'_> {
         let names: Vec<_> = names.iter().map(|name| self.secret.hash_one(name)).collect();
         let [any_route, this_route] = [None, route].map(|route| self.secret.hash_one(route));
         let applies = |rule: &&Rule| names.contains(&rule.recipient) && [any_route, this_route].contains(&rule.route);
-        let state = self.ranks.iter().find_map(|rules| rules.iter().filter(applies).map(|rule| rule.state).max())?;
+        let strongest = |rules: &Vec<Rule>| {
+            rules.iter().filter(applies).filter(|rule| !rule.is_membership).map(|rule| rule.state).max()
+        };
+        let state =
+            self.ranks.iter().find_map(strongest).or_else(|| Some(self.ranks.iter().flatten().find(applies)?.state))?;
         Some(Scoped {
             state,
             knows_route: self.ranks.iter().flatten().filter(applies).any(|rule| rule.route != any_route),

@@ -47,10 +47,11 @@ impl Scoping {
         source: &str,
     ) -> Result<i64> {
         let (sender, recipient) = (subject.sender_key(), key(recipient.as_str()));
-        let entry = Entry { recipient: &recipient, sender: &sender, is_pattern: subject.is_pattern(), route, state };
+        let entry =
+            Entry { recipient: &recipient, sender: &sender, is_pattern: subject.is_pattern(), route, state, source };
         db.transaction(|db| {
             senders::lock(db, &sender)?;
-            scoped_rules::set(db, &entry, source)?;
+            scoped_rules::set(db, &entry)?;
             self.assign_mailboxes(db)?;
             if state == State::Accept {
                 let by_route = [HoldReason::Forged, HoldReason::NewRoute];
@@ -97,7 +98,7 @@ impl Scoping {
             self.assign_mailboxes(db)?;
         }
         let release = |(recipient, sender): &(String, String)| {
-            let entry = Entry { recipient, sender, is_pattern: false, route: None, state: State::Accept };
+            let entry = Entry { recipient, sender, is_pattern: false, route: None, state: State::Accept, source: "" };
             db.transaction(|db| self.release_under(db, &entry, HoldReason::AWAITING_SENDER))
         };
         rules.iter().map(release).sum()

@@ -6,6 +6,7 @@ use super::Daemon;
 use crate::base::error::Result;
 use crate::judge::Services;
 use crate::judge::request::upkeep;
+use crate::lists::enrolment;
 use crate::logging::{Outage, counters};
 use crate::store::Store;
 use crate::store::changes;
@@ -48,6 +49,13 @@ pub fn prune_changes(daemon: &Daemon, store: &Store) {
     repeat(daemon, "tidying the database", is_due, |_| {
         let mut db = store.connect()?;
         mark.replace(changes::mark(&mut db)?).map_or(Ok(()), |before| changes::prune(&mut db, &before))
+    });
+}
+
+pub fn enrol(daemon: &Daemon, store: &Store) {
+    let is_due = |services: &Services, _| enrolment::is_wanted(&services.settings.list_managers);
+    repeat(daemon, "adding to confirmed_list", is_due, |services| {
+        enrolment::add_newly_confirmed(&mut store.connect()?, &services.settings.list_managers)
     });
 }
 

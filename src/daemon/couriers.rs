@@ -7,6 +7,7 @@ use super::Daemon;
 use crate::base::sync::Mutex;
 use crate::confirm::purge;
 use crate::delivery::{Courier, Depot, Orders};
+use crate::lists::enrolment;
 use crate::logging::Outage;
 use crate::store::Store;
 
@@ -79,6 +80,7 @@ impl Crew<'_> {
                 key: &services.key,
                 signer: &services.signer,
                 bell: &shared.outbox_bell,
+                awaits_enrolment: enrolment::is_wanted(&settings.list_managers),
                 review_challenge: &|db, item, stored| services.confirm.review_challenge(db, item, stored),
             };
             let stepped =

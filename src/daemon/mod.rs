@@ -119,6 +119,7 @@ pub fn serve(set_up: impl FnOnce() -> Result<Setup>) -> Result<()> {
     start("listen", MAIL_PATIENCE, watcher::listen)?;
     start("sweep", BACKGROUND_PATIENCE, watcher::sweep)?;
     start("prune", BACKGROUND_PATIENCE, chores::prune_changes)?;
+    start("enrol", BACKGROUND_PATIENCE, chores::enrol)?;
     start("tidy", BACKGROUND_PATIENCE, chores::keep_tidy)?;
     let to_finish = [
         start("greylist", MAIL_PATIENCE, chores::write_greylist)?,

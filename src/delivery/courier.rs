@@ -17,7 +17,7 @@ use crate::logging::Outage;
 use crate::mail::dsn::Dsn;
 use crate::mailer::{Fate, Mail, Mailer};
 use crate::store::outbox::{self, Item, MailKind};
-use crate::store::{Db, Store, turns};
+use crate::store::{Db, Store, challenges, turns};
 
 const KEEP_IDLE_CONNECTION: Duration = Duration::from_secs(2);
 
@@ -31,6 +31,8 @@ pub struct Orders<'a> {
     pub bell: &'a Bell,
     /// Gives a challenge's text as it should be now, or None when the challenge is no longer wanted.
     pub review_challenge: &'a ReviewChallenge<'a>,
+    /// Whether a release waits until its sender is in each `confirmed_list`.
+    pub awaits_enrolment: bool,
 }
 
 type ReviewChallenge<'a> = dyn Fn(&mut Db, &Item, Vec<u8>) -> Result<Option<Vec<u8>>> + 'a;
@@ -166,6 +168,11 @@ impl<'a> Courier<'a> {
     }
 
     fn deal_with(&mut self, db: &mut Db, item: Item, orders: &Orders) -> Result<()> {
+        if let Some(sender) = item.lane.as_ref().filter(|_| orders.awaits_enrolment)
+            && challenges::awaits_enrolment(db, sender)?
+        {
+            return outbox::put_off(db, &item, Duration::from_millis(500));
+        }
         self.lane.clone_from(&item.lane);
         let content = match outbox::content(db, &item)? {
             Some(stored) if item.kind == MailKind::Challenge => (orders.review_challenge)(db, &item, stored)?,

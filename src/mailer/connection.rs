@@ -4,7 +4,7 @@
 //! dialogue is ours.
 
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::TcpStream;
 use std::time::Duration;
 
 use base64::Engine;
@@ -13,6 +13,7 @@ use lettre::transport::smtp::authentication::{Credentials, Mechanism};
 use native_tls::TlsConnector;
 
 use super::wire::{self, Reply};
+use crate::base::net;
 use crate::config::relay::{Relay, SmtpTls};
 
 const LONGEST_GREETING: Duration = Duration::from_secs(30);
@@ -31,11 +32,7 @@ pub struct Connection {
 impl Connection {
     pub fn open(relay: &Relay) -> io::Result<Connection> {
         let greeting = relay.timeout.unwrap_or(LONGEST_GREETING).min(LONGEST_GREETING);
-        let mut connected = Err(io::Error::other("the name has no address"));
-        for address in (relay.host.as_str(), relay.port).to_socket_addrs()? {
-            connected = connected.or_else(|_| TcpStream::connect_timeout(&address, greeting));
-        }
-        let socket = connected?;
+        let socket = net::connect_to_host(&relay.host, relay.port, greeting, |_| Ok(()))?;
         // Or the final dot of every message would wait 40 ms for the relay's delayed ACK.
         socket.set_nodelay(true)?;
         let mut connection =

@@ -161,3 +161,21 @@ pub fn list_confirmations(db: &mut Db, identity: Option<&str>, page: Page, visit
                WHERE $1 IS NULL OR identity = $1 ORDER BY created, ref OFFSET $2 LIMIT $3";
     db.each_record(sql, args![identity, page.skip, page.limit], visit)
 }
+
+/// For so long a sender's mail waits for them to be in each `confirmed_list`.
+const AWAITS_ENROLMENT: &str = "created > now() - interval '1 minute' AND route IS NULL AND NOT is_enrolled";
+
+pub fn awaits_enrolment(db: &mut Db, identity: &str) -> Result<bool> {
+    let sql = format!("SELECT EXISTS (SELECT FROM confirmations WHERE identity = $1 AND {AWAITS_ENROLMENT})");
+    db.value(&sql, args![identity])
+}
+
+/// Marks one sender as enrolled, for a transaction that is to enrol them or else roll back.
+pub fn claim_enrolment(db: &mut Db) -> Result<Option<String>> {
+    let sql = format!(
+        "UPDATE confirmations SET is_enrolled = true
+         WHERE ctid = (SELECT ctid FROM confirmations WHERE {AWAITS_ENROLMENT} ORDER BY created LIMIT 1 FOR UPDATE SKIP LOCKED)
+         RETURNING identity"
+    );
+    Ok(db.column(&sql, args![])?.pop())
+}

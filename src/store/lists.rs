@@ -1,14 +1,11 @@
 //! Replacing what came from list files. All of it runs in the caller's transaction, and writes only
 //! the rows that differ, so a nightly run with few changes disturbs nothing.
 
-use std::io::Write;
-
+use super::list_sources::SOURCE_START;
 use super::senders::OPERATOR;
 use super::values::json_list;
-use super::{Db, args};
+use super::{Db, args, copy};
 use crate::base::error::Result;
-
-const FLUSH_AT: usize = 512 << 10;
 
 /// Makes a second import wait for the first.
 pub fn lock(db: &mut Db) -> Result<()> {
@@ -37,28 +34,13 @@ impl<'a> Upload<'a> {
 
     pub fn add(&mut self, key: &str, action: &str, source: &str, is_pattern: bool) -> Result<()> {
         self.count += 1;
-        write!(self.pending, "{}", self.count)?;
-        for column in [key, action, source, if is_pattern { "P" } else { "E" }] {
-            self.pending.push(b'\t');
-            for byte in column.bytes() {
-                match byte {
-                    b'\\' | b'\t' | b'\r' | b'\n' => write!(self.pending, "\\{byte:03o}")?,
-                    _ => self.pending.push(byte),
-                }
-            }
-        }
-        self.pending.push(b'\n');
-        if self.pending.len() >= FLUSH_AT { self.flush() } else { Ok(()) }
+        let kind = if is_pattern { "P" } else { "E" };
+        copy::write_row(&mut self.pending, &[&self.count.to_string(), key, action, source, kind])?;
+        if self.pending.len() >= copy::BATCH_BYTES { self.flush() } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<()> {
-        let rows = std::mem::take(&mut self.pending);
-        let written = self.db.call(move |client| {
-            let mut writer = client.copy_in("COPY uploaded FROM STDIN")?;
-            let written = writer.write_all(&rows);
-            writer.finish().map(|_| written)
-        })?;
-        Ok(written?)
+        copy::send(self.db, "uploaded", std::mem::take(&mut self.pending))
     }
 
     fn replace(mut self, remove: &str, write: &str) -> Result<Difference> {
@@ -70,7 +52,7 @@ impl<'a> Upload<'a> {
         )?;
         let difference = Difference {
             total: self.db.value("SELECT count(*) FROM wanted", args![])?,
-            removed: self.db.execute(remove, args![OPERATOR])?,
+            removed: self.db.execute(remove, args![OPERATOR, SOURCE_START])?,
             written: self.db.value(write, args![OPERATOR])?,
         };
         self.db.script("DROP TABLE uploaded, wanted").map(|()| difference)
@@ -80,7 +62,8 @@ impl<'a> Upload<'a> {
     pub fn replace_senders(self) -> Result<Difference> {
         self.replace(
             "DELETE FROM senders_static s
-             WHERE is_settled(action) AND source IS DISTINCT FROM $1 AND NOT EXISTS (SELECT FROM wanted WHERE key = s.sender)",
+             WHERE is_settled(action) AND source IS DISTINCT FROM $1 AND starts_with(source, $2) IS NOT TRUE
+               AND NOT EXISTS (SELECT FROM wanted WHERE key = s.sender)",
             "WITH changed AS (
                  UPDATE senders_static s SET action = w.action, source = w.source, type = w.type, ref = NULL, updated = now()
                  FROM wanted w WHERE key = sender AND s.source IS DISTINCT FROM $1
@@ -96,7 +79,8 @@ impl<'a> Upload<'a> {
     pub fn replace_recipients(self) -> Result<Difference> {
         self.replace(
             "DELETE FROM challenges c
-             WHERE source IS DISTINCT FROM $1 AND NOT EXISTS (SELECT FROM wanted WHERE key = c.challenge)",
+             WHERE source IS DISTINCT FROM $1 AND starts_with(source, $2) IS NOT TRUE
+               AND NOT EXISTS (SELECT FROM wanted WHERE key = c.challenge)",
             "WITH written AS (INSERT INTO challenges AS c (challenge, action_to_take, source, challenge_type)
              SELECT key, action, source, type FROM wanted
              ON CONFLICT (challenge) DO UPDATE

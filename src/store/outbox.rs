@@ -198,6 +198,12 @@ pub fn withdraw(db: &mut Db, id: i64) -> Result<()> {
     db.execute(sql, args![id, Failure::Withdrawn.name()]).map(drop)
 }
 
+/// Has mail wait without counting that as an attempt.
+pub fn put_off(db: &mut Db, item: &Item, time: Duration) -> Result<()> {
+    db.execute("UPDATE outbox SET next_attempt = now() + $2 * interval '1 s' WHERE id = $1", args![item.id, time])
+        .map(drop)
+}
+
 /// Has a challenge wait for another turn.
 pub fn take_turn_back(db: &mut Db, item: &Item) -> Result<()> {
     db.execute("UPDATE outbox SET has_turn = false WHERE id = $1 AND has_turn", args![item.id]).map(drop)

@@ -17,6 +17,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0010_authors_and_routes.sql"),
     include_str!("../../sql/0011_outcomes.sql"),
     include_str!("../../sql/0012_owners.sql"),
+    include_str!("../../sql/0013_list_managers.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

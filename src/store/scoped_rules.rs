@@ -14,11 +14,12 @@ pub struct Entry<'a> {
     /// Set when the rule is only for mail by way of this domain.
     pub route: Option<&'a str>,
     pub state: State,
+    pub source: &'a str,
 }
 
 fn each_where(db: &mut Db, which: &str, arguments: Vec<Argument>, visit: &mut dyn FnMut(Entry)) -> Result<()> {
     let sql = format!(
-        "SELECT recipient, sender, type = 'P', nullif(lower(route), ''), action FROM scoped_rules WHERE {which}"
+        "SELECT recipient, sender, type = 'P', nullif(lower(route), ''), action, coalesce(source, '') FROM scoped_rules WHERE {which}"
     );
     db.each_row(&sql, arguments, |row| {
         if let Some(state) = State::from_name(row.get(4)).filter(|state| state.is_settled()) {
@@ -28,6 +29,7 @@ fn each_where(db: &mut Db, which: &str, arguments: Vec<Argument>, visit: &mut dy
                 is_pattern: row.get(2),
                 route: row.get(3),
                 state,
+                source: row.get(5),
             });
         }
         Ok(())
@@ -52,14 +54,14 @@ pub fn each_with_mail_waiting(db: &mut Db, among: Option<Vec<&str>>, visit: &mut
 }
 
 /// A rule without a route takes the place of all that there were for that sender and recipient.
-pub fn set(db: &mut Db, entry: &Entry, source: &str) -> Result<()> {
+pub fn set(db: &mut Db, entry: &Entry) -> Result<()> {
     if entry.route.is_none() {
         forget(db, entry.recipient, entry.sender, entry.is_pattern)?;
     }
     let sql = "INSERT INTO scoped_rules (recipient, sender, route, action, type, source) VALUES ($1, $2, $3, $4, $5, $6)
                ON CONFLICT (recipient, sender, route) DO UPDATE SET action = $4, type = $5, source = $6, updated = now()";
     let (route, kind) = (entry.route.unwrap_or_default(), if entry.is_pattern { "P" } else { "E" });
-    db.execute(sql, args![entry.recipient, entry.sender, route, entry.state.name(), kind, source]).map(drop)
+    db.execute(sql, args![entry.recipient, entry.sender, route, entry.state.name(), kind, entry.source]).map(drop)
 }
 
 /// Returns the source of each row that went.

@@ -213,17 +213,20 @@ pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()
     db.each_record(&sql, arguments, visit)
 }
 
-/// Senders who answered a challenge, or came from a list with one of these names and were not turned away since.
+/// Senders who answered a challenge, or came from a list with one of the names in `$1` and were not turned away since.
+pub(super) const CONFIRMED: &str = "SELECT sender FROM (
+        SELECT sender, action, type FROM senders WHERE source = 'postconfirm'
+        UNION ALL
+        SELECT sender, action, type FROM senders_static l WHERE source = ANY ($1) AND NOT EXISTS (
+            SELECT FROM senders s WHERE sender_identity(s.sender) = sender_identity(l.sender)
+                                    AND lower(btrim(s.action)) IN ('reject', 'discard'))) AS settled
+    WHERE lower(btrim(action)) = 'accept' AND type IS DISTINCT FROM 'P'";
+
 pub fn each_confirmed(db: &mut Db, list_names: Vec<&str>, mut visit: impl FnMut(&str) -> Result<()>) -> Result<()> {
-    let sql = "SELECT DISTINCT ON (sender_identity(sender)) sender FROM (
-                   SELECT sender, action, type FROM senders WHERE source = 'postconfirm'
-                   UNION ALL
-                   SELECT sender, action, type FROM senders_static l WHERE source = ANY ($1) AND NOT EXISTS (
-                       SELECT FROM senders s WHERE sender_identity(s.sender) = sender_identity(l.sender)
-                                               AND lower(btrim(s.action)) IN ('reject', 'discard'))) AS confirmed
-               WHERE lower(btrim(action)) = 'accept' AND type IS DISTINCT FROM 'P'
-               ORDER BY sender_identity(sender), sender";
-    db.each_row(sql, args![list_names], |row| visit(row.get(0)))
+    let sql = format!(
+        "SELECT DISTINCT ON (sender_identity(sender)) sender FROM ({CONFIRMED}) AS confirmed ORDER BY sender_identity(sender), sender"
+    );
+    db.each_row(&sql, args![list_names], |row| visit(row.get(0)))
 }
 
 /// How many rows have each state.

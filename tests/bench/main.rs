@@ -5,6 +5,7 @@ pub mod rig;
 
 mod auth;
 mod ledger;
+mod lists;
 pub mod measure;
 mod milter;
 mod policy;
@@ -26,6 +27,7 @@ const GROUPS: &[Group] = &[
     ("large", milter::large_message),
     ("import", milter::importing),
     ("digest", review::digests),
+    ("sync-lists", lists::syncing),
     ("changes", milter::delays::changes),
     ("outage", milter::delays::outage),
     ("auth", auth::signed_mail),

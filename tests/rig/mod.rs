@@ -3,6 +3,7 @@
 pub mod browser;
 pub mod dns;
 pub mod http;
+pub mod mailman;
 pub mod milter;
 pub mod opendkim;
 pub mod policy;
@@ -30,11 +31,12 @@ pub use ports::free_port;
 pub use seeded::Rng;
 pub use site::{Daemon, Site};
 
-/// Polls until there is a value. The bound only ends a failing test; it is not a measure of speed.
+/// Polls until there is a value. The bound only ends a failing test; it is not a measure of speed. `PATIENCE` in the
+/// environment gives it in seconds.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Option<T>) -> T {
-    let start = Instant::now();
-    while start.elapsed() < Duration::from_secs(60) {
+    let (start, patience) = (Instant::now(), std::env::var("PATIENCE").map_or(60, |text| text.parse().unwrap()));
+    while start.elapsed() < Duration::from_secs(patience) {
         if let Some(value) = poll() {
             return value;
         }
@@ -59,6 +61,11 @@ pub fn keep_clear_of_midnight() {
 
 pub fn user_id() -> u32 {
     fs::metadata("/proc/self").unwrap().uid()
+}
+
+/// A command whose arguments are run as root.
+pub fn as_root() -> Command {
+    Command::new(if user_id() == 0 { "env" } else { "sudo" })
 }
 
 pub fn project_file(name: &str) -> PathBuf {

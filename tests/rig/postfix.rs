@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::smtp::Smtp;
-use super::{Mail, Scratch, Tethered, free_port, output_of, project_file, user_id, wait_until};
+use super::{Mail, Scratch, Tethered, as_root, free_port, output_of, project_file, wait_until};
 
 pub struct Postfix {
     pub port: u16,
@@ -31,7 +31,7 @@ impl Postfix {
 
     /// Gives a message to the `sendmail` command, as a local program would.
     pub fn submit(&self, mail: &Mail) {
-        let mut sendmail = Command::new(if user_id() == 0 { "env" } else { "sudo" });
+        let mut sendmail = as_root();
         sendmail.args(["/usr/sbin/sendmail", "-C", &self.scratch.path("postfix/etc"), "-f"]);
         let message = std::fs::File::open(self.scratch.write("submitted", mail.bytes())).unwrap();
         output_of(sendmail.arg(String::from_utf8_lossy(&mail.from).as_ref()).args(&mail.to).stdin(message));
@@ -39,7 +39,7 @@ impl Postfix {
 
     /// Waits until every message that Postfix has queued has left it.
     pub fn wait_until_idle(&self) {
-        let mut find = Command::new(if user_id() == 0 { "env" } else { "sudo" });
+        let mut find = as_root();
         find.args(["sh", "-c", r#"cd "$0" && find maildrop incoming active deferred -type f; true"#]);
         find.arg(self.scratch.path("postfix/queue"));
         // A message that moves between queues can be missed by one look.

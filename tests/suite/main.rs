@@ -17,6 +17,7 @@ mod http;
 mod identities;
 mod ledger;
 mod limits;
+mod list_managers;
 mod lists;
 mod lookups;
 mod mtas;

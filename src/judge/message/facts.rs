@@ -8,7 +8,7 @@ use crate::auth::{Backing, Class, Evidence, Sanction};
 use crate::base::error::{Error, Result};
 use crate::config::challenge::Treatment;
 use crate::config::profile::Profile;
-use crate::confirm::{Response, answers};
+use crate::confirm::{Response, answers, recipient_key};
 use crate::delivery::stamp;
 use crate::judge::Services;
 use crate::mail::{Address, domain};
@@ -74,6 +74,8 @@ pub struct Facts {
     pub has_valid_domain: bool,
     pub is_logged_in: bool,
     pub is_in_pass_networks: bool,
+    /// One of the `list_managers` sent it, from this host or a trusted one.
+    pub is_list_mail: bool,
     pub is_marked_as_spam: bool,
     pub response: Response,
     /// For mail to the review address with a token: what an owner asks for, or why that cannot be done.
@@ -113,6 +115,13 @@ impl Facts {
         let is_relay = |client| services.settings.auth.as_ref().is_some_and(|auth| auth.is_relay(client));
         let is_passed =
             |client| settings.pass_networks.iter().any(|network| network.contains(client)) && !is_relay(client);
+        let is_trusted = |client: std::net::IpAddr| {
+            services
+                .settings
+                .auth
+                .as_ref()
+                .map_or(client.is_loopback(), |auth| auth.trusts(client) && !is_relay(client))
+        };
         let mut facts = Facts {
             is_removal_sure: removal::is_sure(arrival, &roles),
             can_remove_any: removal::is_sure_of_any(arrival),
@@ -121,6 +130,9 @@ impl Facts {
             addresses_usable: envelope.sender.is_usable() && envelope.recipients.iter().all(Address::is_usable),
             is_logged_in: envelope.login.is_some(),
             is_in_pass_networks: envelope.client.address.is_some_and(is_passed),
+            is_list_mail: !services.settings.list_managers.is_empty()
+                && envelope.client.address.is_none_or(is_trusted)
+                && services.shared.directory.recipients().is_list_managers(&recipient_key(envelope.sender.as_str())),
             false_results: checks::false_results(services, envelope, headers),
             ..Facts::default()
         };

@@ -33,6 +33,7 @@ named! {
         NeverAllow = "never_allow",
         LoggedIn = "logged_in",
         PassNetwork = "pass_network",
+        ListMail = "list_mail",
         Forged = "forged",
         NewRoute = "new_route",
         DomainWhitelisted = "domain_whitelisted",

@@ -115,6 +115,7 @@ impl Recipient<'_> {
             _ if author.is_some() => return accepted(author),
             _ if facts.is_logged_in && self.settings.challenge.pass_logged_in => Reason::LoggedIn,
             _ if facts.is_in_pass_networks => Reason::PassNetwork,
+            _ if facts.is_list_mail => Reason::ListMail,
             _ if facts.checks.as_ref()?.reputation.skips_challenge => Reason::DomainWhitelisted,
             _ => return None,
         };
