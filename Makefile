@@ -8,7 +8,7 @@ NEED = tests/scripts/need.sh
 TO_BUILD = build-essential pkg-config libssl-dev
 TO_RUN = $(TO_BUILD) postgresql postfix
 TO_TEST = $(TO_RUN) openssl miltertest pgbouncer mandoc python3-dkim python3-nacl python3-authres libxml2-utils \
-	chromium opendkim postgrey m4 libdb5.3 liblockfile1 libnsl2 libsasl2-2 libwrap0 util-linux perl
+	chromium opendkim postgrey m4 libdb5.3 liblockfile1 libnsl2 libsasl2-2 libsasl2-modules libwrap0 util-linux perl
 TO_BENCH = $(TO_RUN) postgrey opendkim postfix-policyd-spf-python python3-dnspython python3-dkim python3-nacl
 
 .PHONY: all run test lint bench torture fuzz record-release deb test-deb install
@@ -67,7 +67,9 @@ deb:
 test-deb: deb
 	@$(NEED) mmdebstrap lintian systemd-container
 	lintian --fail-on error,warning target/debian/postconfirm_*.deb
-	tests/scripts/test-deb.sh target/debian/postconfirm_*.deb
+	tests/scripts/released-source.sh target/released
+	ls target/released/target/debian/postconfirm_*.deb 2>/dev/null || $(MAKE) -C target/released deb
+	tests/scripts/test-deb.sh target/debian/postconfirm_*.deb target/released/target/debian/postconfirm_*.deb
 
 $(BINARY):
 	$(MAKE) all

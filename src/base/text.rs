@@ -4,16 +4,18 @@ use std::borrow::Cow;
 use std::fmt::Write;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-/// Reads UTF-8, or failing that Windows-1252, the superset of Latin-1 that is found in practice.
+/// Reads UTF-8, and the bytes that are not as Windows-1252, the superset of Latin-1 that is found in practice.
 pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     const WINDOWS: [char; 32] = [
         '€', '\u{81}', '‚', 'ƒ', '„', '…', '†', '‡', 'ˆ', '‰', 'Š', '‹', 'Œ', '\u{8d}', 'Ž', '\u{8f}', '\u{90}', '‘',
         '’', '“', '”', '•', '–', '—', '˜', '™', 'š', '›', 'œ', '\u{9d}', 'ž', 'Ÿ',
     ];
     let legacy = |&byte: &u8| WINDOWS.get(usize::from(byte.wrapping_sub(0x80))).copied().unwrap_or(char::from(byte));
-    str::from_utf8(bytes).map_or_else(|_| bytes.iter().map(legacy).collect(), Cow::Borrowed)
+    let mixed =
+        |_| bytes.utf8_chunks().flat_map(|run| run.valid().chars().chain(run.invalid().iter().map(legacy))).collect();
+    str::from_utf8(bytes).map_or_else(mixed, Cow::Borrowed)
 }
 
 /// The lines of a file in UTF-8, UTF-16, UTF-32 or Latin-1, with any line ends, read in bounded memory.
@@ -23,11 +25,14 @@ pub struct Lines<R> {
     width: usize,
     big_endian: bool,
     after_cr: bool,
+    /// For warnings.
+    path: Option<PathBuf>,
+    number: usize,
 }
 
 impl Lines<File> {
     pub fn open(path: &Path) -> io::Result<Self> {
-        Lines::new(File::open(path)?)
+        Ok(Lines { path: Some(path.into()), ..Lines::new(File::open(path)?)? })
     }
 }
 
@@ -44,7 +49,7 @@ impl<R: Read> Lines<R> {
             [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => (2, true),
             _ => (1, false),
         };
-        Ok(Lines { reader, width, big_endian, after_cr: false })
+        Ok(Lines { reader, width, big_endian, after_cr: false, path: None, number: 0 })
     }
 
     fn unit(&mut self) -> io::Result<Option<u32>> {
@@ -55,6 +60,16 @@ impl<R: Read> Lines<R> {
             unit |= u32::from(byte) << (8 * if self.big_endian { self.width - 1 - place } else { place });
         }
         Ok(Some(unit))
+    }
+
+    fn decode(&self, line: Vec<u8>) -> String {
+        String::from_utf8(line).unwrap_or_else(|error| {
+            let is_mixed = error.as_bytes().utf8_chunks().any(|run| !run.valid().is_ascii());
+            if let Some(path) = self.path.as_ref().filter(|_| is_mixed) {
+                log::warn!("{}:{}: a stray byte among UTF-8 is read as Latin-1", path.display(), self.number);
+            }
+            decode(error.as_bytes()).into_owned()
+        })
     }
 
     fn line(&mut self) -> io::Result<Option<String>> {
@@ -70,8 +85,9 @@ impl<R: Read> Lines<R> {
                 Some(unit) => units.push(unit),
             }
         }
+        self.number += 1;
         let mut line = match self.width {
-            1 => decode(&units.iter().map(|&unit| unit as u8).collect::<Vec<_>>()).into_owned(),
+            1 => self.decode(units.iter().map(|&unit| unit as u8).collect()),
             2 => String::from_utf16_lossy(&units.iter().map(|&unit| unit as u16).collect::<Vec<_>>()),
             _ => units.iter().map(|&unit| char::from_u32(unit).unwrap_or(char::REPLACEMENT_CHARACTER)).collect(),
         };

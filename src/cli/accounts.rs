@@ -4,6 +4,7 @@ use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
 use super::output;
 use crate::base::error::{Context, Kind, Result};
 use crate::config::section::{as_flag, as_number};
+use crate::outbound::UNLIMITED;
 use crate::outbound::operations::{self, id_of, named};
 use crate::store::accounts::{self, Fields, Filter, Table};
 use crate::store::{Db, Record, quota};
@@ -38,10 +39,10 @@ pub const COMMANDS: &[Command] = &[
         |call| for_sources(call, "denied", operations::deny)),
 
     command("quota list", "[TEXT]", "list quotas", LISTING, |call| list(call, Table::Quotas)),
-    command("quota set", "NAME LIMIT", "add a quota, or change its limit", CHANGING, set_quota),
+    command("quota set", "NAME LIMIT", "add a quota, or change its limit, which may be unlimited", CHANGING, set_quota),
     command("quota remove", "NAME...", "remove quotas", CHANGING, |call| remove(call, Table::Quotas)),
     command("quota assign", "USER NAME", "give a user a quota", CHANGING, assign),
-    command("quota unassign", "USER", "take a user's quota away, which stops their mail", CHANGING, assign),
+    command("quota unassign", "USER", "take a user's quota away", CHANGING, assign),
     command("quota show", "USER", "show what a user has sent and has left", &[JSON], show_usage),
     command("quota reset", "USER", "forget what a user has sent", CHANGING, reset),
 
@@ -114,8 +115,9 @@ fn for_sources(call: &Call, done: &str, change: impl Fn(&mut Db, &str, &str) -> 
 }
 
 fn set_quota(call: &Call) -> Result<()> {
-    let (name, limit) = (&call.operands()[0], as_number(&call.operands()[1]).context(Kind::Data, "LIMIT")?);
-    let fields = Fields { quota: Some(limit), ..named(name) };
+    let (name, limit) = (&call.operands()[0], &call.operands()[1]);
+    let units = if limit.eq_ignore_ascii_case("unlimited") { Ok(UNLIMITED) } else { as_number(limit) };
+    let fields = Fields { quota: Some(units.context(Kind::Data, "LIMIT")?), ..named(name) };
     call.change(|db| match id_of(db, Table::Quotas, name) {
         Err(error) if error.kind == Kind::NotFound => operations::create(db, Table::Quotas, &fields).map(drop),
         id => operations::update(db, Table::Quotas, id?, &fields),

@@ -5,20 +5,21 @@ use std::time::Duration;
 
 use super::call::{Call, Command, Flag, JSON};
 use super::checklist::Checklist;
-use super::{output, signing_check};
+use super::{output, postfix_check, signing_check};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::config::Settings;
 use crate::config::challenge::Handler;
 use crate::confirm::{ChallengeWriter, QueryHandler};
 use crate::http::{Pages, Tokens};
+use crate::mail::Address;
 use crate::mailer::Mailer;
-use crate::store::{Store, schema};
+use crate::store::{Store, lists, schema};
 
 pub const COMMAND: Command = Command {
     name: "check",
     operands: "",
-    summary: "test the configuration, keys, template, database and relay",
+    summary: "test the configuration, keys, template, database, relay and Postfix",
     flags: &[Flag::switch("verbose", "also list what is right; the default on a terminal").short("v"), JSON],
     run,
 };
@@ -34,7 +35,11 @@ fn run(call: &Call) -> Result<()> {
         signing_check::keys(settings, &mut checklist);
         super::policy::check(settings, &mut checklist);
         http(settings, &mut checklist);
+        let is_database_ready = database(settings, &mut checklist);
         services(settings, &mut checklist);
+        if settings.runs_milter() {
+            postfix_check::run(settings, || is_database_ready.then(|| call.services().ok())?, &mut checklist);
+        }
         super::sync_lists::check(settings, &mut checklist);
         super::ledger::check(settings, &mut checklist);
     }
@@ -90,16 +95,36 @@ fn http(settings: &Settings, checklist: &mut Checklist) {
     }
 }
 
-fn services(settings: &Settings, checklist: &mut Checklist) {
+/// Says whether the database is fit for use.
+fn database(settings: &Settings, checklist: &mut Checklist) -> bool {
     let db = Store::new(&settings.db, 1, Some(Duration::from_secs(10))).and_then(|store| store.connect());
-    if let Some(mut db) =
-        checklist.test("database", db, "start PostgreSQL, or correct the db section; see postconfirm-setup(7)")
+    let advice = "start PostgreSQL, or correct the db section; see postconfirm-setup(7)";
+    let Some(mut db) = checklist.test("database", db, advice) else { return false };
+    checklist.test("encoding", schema::require_utf8(&mut db), "stop the daemon while you do");
+    if checklist
+        .test("schema", schema::require_current(&mut db), "the daemon does not start until this is right")
+        .is_none()
     {
-        let advice = "the daemon does not start until this is right";
-        if checklist.test("schema", schema::require_current(&mut db), advice).is_some() && settings.runs_milter() {
-            signing_check::protected_domains(settings, &mut db, checklist);
+        return false;
+    }
+    super::policy::check_default_quota(settings, &mut db, checklist);
+    if settings.runs_milter() {
+        signing_check::protected_domains(settings, &mut db, checklist);
+        for (command, entry) in lists::with_wildcards(&mut db).unwrap_or_default() {
+            if let Some(pattern) = Address::new(&entry).as_wildcard() {
+                let advice = format!("remove it with '{command} forget', and add it with --pattern '{pattern}'");
+                checklist.warn(
+                    "rules",
+                    &format!("the {command} '{entry}' is stored as an address, and matches nobody"),
+                    &advice,
+                );
+            }
         }
     }
+    true
+}
+
+fn services(settings: &Settings, checklist: &mut Checklist) {
     for handler in &settings.challenge.handlers {
         if let Handler::Query(query) = handler {
             let answer = QueryHandler::new(query, settings.limits.pattern_size).and_then(|handler| handler.try_out());

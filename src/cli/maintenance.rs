@@ -1,4 +1,4 @@
-//! `migrate`, and the commands for cron, of which the Python postconfirm had three as programs.
+//! The commands for cron, of which the Python postconfirm had three as programs.
 
 use std::io::{self, BufWriter, Write};
 
@@ -11,18 +11,11 @@ use crate::confirm::{Scoping, import, purge};
 use crate::logging;
 use crate::review::Review;
 use crate::store::lists::{self, Difference};
-use crate::store::{schema, senders};
+use crate::store::senders;
 
 pub const OLD_PROGRAMS: [&str; 3] = ["purge-stash", "update-static-lists", "extract-confirmed-accounts"];
 
 pub const COMMANDS: &[Command] = &[
-    Command {
-        name: "migrate",
-        operands: "",
-        summary: "create or upgrade the database's tables",
-        flags: &[DRY_RUN, VERBOSE],
-        run: migrate,
-    },
     Command {
         name: "purge-stash",
         operands: "",
@@ -59,14 +52,6 @@ pub const COMMANDS: &[Command] = &[
     },
 ];
 
-fn migrate(call: &Call) -> Result<()> {
-    match call.any_db()?.attempt(call.is_dry_run(), schema::migrate)? {
-        schema::CURRENT => call.report(format_args!("schema {} is current", schema::CURRENT)),
-        found => call.report(format_args!("migrated from schema {found} to {}", schema::CURRENT)),
-    }?;
-    super::ledger::migrate(call)
-}
-
 fn purge_stash(call: &Call) -> Result<()> {
     let given = call.parsed("ttl", clock::parse_duration)?;
     let (settings, mut progress) = (call.settings()?, Progress::new("messages deleted"));
@@ -97,13 +82,13 @@ fn update_static_lists(call: &Call) -> Result<()> {
     let sets = call.change(move |db| {
         lists::lock(db)?;
         let mut sets = Vec::new();
-        if !call.has("skip-senders") {
+        if files.has_sender_key && !call.has("skip-senders") {
             sets.push(("senders", import::senders(db, &files.senders, limits, &mut show)?));
         }
         if !call.has("skip-in-progress") {
             sets.push(("in progress", import::mail_caches(db, &files.mail_caches, &mut show)?));
         }
-        if !call.has("skip-challenges") {
+        if files.has_recipient_key && !call.has("skip-challenges") {
             sets.push(("challenges", import::recipients(db, &files.recipients, limits, &mut show)?));
         }
         Ok(sets)

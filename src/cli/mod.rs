@@ -15,7 +15,9 @@ mod manual_tests;
 mod message_file;
 mod output;
 mod policy;
+mod postfix_check;
 mod recipient;
+mod schema;
 mod sender;
 mod signing;
 mod signing_check;
@@ -43,6 +45,7 @@ const SERVE: Command = Command {
 
 const FAMILIES: &[&[Command]] = &[
     &[SERVE, check::COMMAND, signing::COMMAND, status::COMMAND, explain::COMMAND],
+    schema::COMMANDS,
     maintenance::COMMANDS,
     &[sync_lists::COMMAND],
     sender::COMMANDS,

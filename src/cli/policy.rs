@@ -17,9 +17,10 @@ use crate::greylist::{Whitelist, operations};
 use crate::judge::Services;
 use crate::judge::request::{Verdict, rehearse};
 use crate::mail::{Address, Envelope};
+use crate::outbound::operations::no_default;
 use crate::policy::{self, Request};
 use crate::store::greylist::{self, Filter};
-use crate::store::{Db, Record, quota};
+use crate::store::{Db, Record, accounts, quota};
 
 pub const SPAWN: &str = "spawn";
 
@@ -138,6 +139,17 @@ pub fn check(settings: &Settings, checklist: &mut Checklist) {
     }
 }
 
+pub fn check_default_quota(settings: &Settings, db: &mut Db, checklist: &mut Checklist) {
+    if let Some(name) = &settings.policy.quota.default {
+        let limit = accounts::limit(db, name).and_then(|limit| limit.ok_or_else(|| no_default(name)));
+        checklist.test(
+            "quota",
+            limit,
+            "add it with 'postconfirm quota set'; users without a quota are deferred meanwhile",
+        );
+    }
+}
+
 /// A complaint for each listener that does not answer.
 pub fn probe(settings: &Settings, patience: Duration) -> impl Iterator<Item = String> {
     settings.policy.listeners.iter().map(|listener| &listener.listen.endpoint).filter_map(move |endpoint| {
@@ -152,7 +164,10 @@ pub fn figures(settings: &Settings, db: &mut Db) -> Result<Vec<(String, i64)>> {
         figures.push(("greylist_keys".into(), greylist::count(db)?));
     }
     if settings.policy.runs(Check::Quota) {
-        figures.push(("users_at_quota".into(), quota::exhausted(db, settings.policy.quota.window)?));
+        if let Some(name) = &settings.policy.quota.default {
+            accounts::limit(db, name)?.ok_or_else(|| no_default(name))?;
+        }
+        figures.push(("users_at_quota".into(), quota::exhausted(db, &settings.policy.quota)?));
     }
     Ok(figures)
 }

@@ -12,10 +12,12 @@ use crate::base::named::{Named, named};
 use crate::config::Settings;
 use crate::milter;
 use crate::store::stash::{self, HoldState};
-use crate::store::{Store, digests, outbox, schema, senders};
+use crate::store::{Store, challenges, digests, outbox, schema, senders};
 
 const PATIENCE: Duration = Duration::from_secs(4);
 const LONGEST_UNTOLD: Duration = Duration::from_secs(2 * 86_400);
+/// Spam brings some senders that no relay will take.
+const FEW_REFUSALS: i64 = 5;
 
 pub const COMMAND: Command = Command {
     name: "status",
@@ -74,12 +76,14 @@ fn examine(call: &Call) -> Result<Report> {
     let thresholds = [(Health::Critical, threshold("critical", 7200)?), (Health::Warning, threshold("warning", 900)?)];
     let (settings, mut report) = (call.settings()?, Report::default());
     let endpoint = &settings.milter.endpoint;
-    if settings.runs_milter()
-        && let Err(error) = endpoint
-            .connect(PATIENCE)
-            .and_then(|socket| milter::probe(milter::Stream { socket: &socket, is_tcp: false }))
-    {
-        report.problems.push((Health::Critical, format!("daemon not answering on {endpoint}: {error}")));
+    if settings.runs_milter() {
+        // The daemon waits for the database as long as we wait for anything else.
+        let socket = endpoint.connect(2 * PATIENCE);
+        let problem = match socket.and_then(|socket| milter::probe(milter::Stream { socket: &socket, is_tcp: false })) {
+            Ok(trouble) => trouble.map(|trouble| format!("the daemon defers mail: {trouble}")),
+            Err(error) => Some(format!("daemon not answering on {endpoint}: {error}")),
+        };
+        report.problems.extend(problem.map(|problem| (Health::Critical, problem)));
     }
     report.problems.extend(super::policy::probe(settings, PATIENCE).map(|problem| (Health::Critical, problem)));
     if let Err(error) = count(settings, thresholds, &mut report) {
@@ -100,6 +104,15 @@ fn count(settings: &Settings, thresholds: [(Health, i64); 2], report: &mut Repor
             report.problems.push((Health::Warning, format!("{count} failed releases (see stash list --state failed)")));
         }
     }
+    let (tried, refused) = challenges::count_refused(&mut db)?;
+    if refused >= FEW_REFUSALS && 2 * refused >= tried {
+        let problem =
+            format!("the relay refused {refused} of the last day's {tried} challenges (see mail=challenge in the log)");
+        report.problems.push((Health::Warning, problem));
+    }
+    if !settings.dry_run && !settings.runs_milter() {
+        schema::require_writable(&mut db)?;
+    }
     if settings.review.is_some() {
         let untold = digests::count_untold(&mut db, settings.time_to_live, LONGEST_UNTOLD)?;
         report.figures.push(("untold".into(), untold));
@@ -111,7 +124,11 @@ fn count(settings: &Settings, thresholds: [(Health, i64); 2], report: &mut Repor
     report.problems.extend(super::sync_lists::stale(settings, &mut db)?.into_iter().map(|it| (Health::Warning, it)));
     report.figures.extend(super::policy::figures(settings, &mut db)?);
     let (depth, age) = outbox::census(&mut db)?;
-    report.figures.extend([("outbox".into(), depth), ("outbox_age".into(), age)]);
+    report.figures.extend([
+        ("outbox".into(), depth),
+        ("outbox_age".into(), age),
+        ("challenges_refused".into(), refused),
+    ]);
     if let Some((health, _)) = thresholds.into_iter().find(|&(_, longest)| depth > 0 && age >= longest) {
         report.problems.push((health, format!("mail has waited {age} s in the outbox")));
     }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::policy_values::{Domains, action, as_line};
+use super::policy_values::{Domains, action, as_line, with_action};
 use super::section::Section;
 use crate::base::error::Result;
 use crate::base::named::named;
@@ -85,7 +85,7 @@ fn as_deferral(text: &str) -> Result<String, String> {
     if action.starts_with('5') || action.to_ascii_uppercase().starts_with("REJECT") {
         return Err(format!("expected DEFER_IF_PERMIT, DEFER or a code like 451, found '{text}'"));
     }
-    Ok(action)
+    with_action(action)
 }
 
 fn as_field(text: &str) -> Result<String, String> {

@@ -40,6 +40,9 @@ pub struct Lists {
     pub senders: Vec<ListFile>,
     pub mail_caches: Vec<PathBuf>,
     pub recipients: Vec<ListFile>,
+    /// Whether any of the set's keys is given, if only as an empty list.
+    pub has_sender_key: bool,
+    pub has_recipient_key: bool,
 }
 
 impl Lists {
@@ -49,7 +52,11 @@ impl Lists {
     }
 
     pub(super) fn read(root: &Section) -> Result<Lists> {
+        let has_any =
+            |keys: &[(&str, &str, bool)]| keys.iter().any(|(key, ..)| root.has(key) || root.has(&old_key(key)));
         Ok(Lists {
+            has_sender_key: has_any(&SENDER_KEYS),
+            has_recipient_key: has_any(&RECIPIENT_KEYS),
             senders: files(root, &SENDER_KEYS)?,
             mail_caches: root.paths("mail_cache_dir")?.unwrap_or_default(),
             recipients: files(root, &RECIPIENT_KEYS)?,
@@ -57,11 +64,15 @@ impl Lists {
     }
 }
 
+fn old_key(key: &str) -> String {
+    key.replace("allow", "white").replace("reject", "black")
+}
+
 fn files(root: &Section, keys: &[(&'static str, &'static str, bool)]) -> Result<Vec<ListFile>> {
     let mut files = Vec::new();
     for &(key, action, holds_patterns) in keys {
         let mut paths = root.paths(key)?.unwrap_or_default();
-        let old_key = key.replace("allow", "white").replace("reject", "black");
+        let old_key = old_key(key);
         if old_key != key
             && let Some(more) = root.paths(&old_key)?
         {

@@ -52,6 +52,8 @@ pub struct Settings {
     pub ledger: Option<ledger::Ledger>,
     pub web: Option<http::Web>,
     pub api: Option<http::Api>,
+    /// The API answers exactly as CHAPPS does, where its own replies differ.
+    pub chapps_replies: bool,
     pub limits: Limits,
     pub log: log::Log,
     /// Unknown and deprecated keys.
@@ -116,6 +118,7 @@ impl Settings {
             ledger: ledger::Ledger::read(root)?,
             web,
             api: root.optional_section("api")?.as_ref().map(http::Api::read).transpose()?,
+            chapps_replies: root.flag("chapps_replies", false)?,
             limits,
             log: log::Log::read(&root.section("log")?)?,
             warnings: Vec::new(),

@@ -67,7 +67,17 @@ pub struct Quota {
     pub count_refused: bool,
     pub min_delta: Duration,
     pub window: Duration,
+    /// The name of the quota for those who have none.
+    pub default: Option<String>,
+    pub burst: Option<Burst>,
     pub replies: Replies,
+}
+
+/// A second limit, the same for all users, in a shorter window.
+pub struct Burst {
+    pub limit: i64,
+    pub window: Duration,
+    pub reply: String,
 }
 
 /// How far a message that began under the limit may go over it.
@@ -85,6 +95,7 @@ impl Policy {
         let helos = |text: &str| {
             text.split(';').filter(|entry| !entry.trim().is_empty()).map(Helo::parse).collect::<Result<Vec<_>, _>>()
         };
+        let greylist = Greylist::read(&root.section("greylist")?)?;
         Ok(Policy {
             listeners: listeners.iter().map(Listener::read).collect::<Result<_>>()?,
             request_size: policy.limit("request_size", 64 << 10)?,
@@ -99,8 +110,8 @@ impl Policy {
                 replies: Replies::read(&sender_auth, "REJECT Rejected - not allowed to send mail from this domain")?,
             },
             quota: Quota::read(&root.section("quota")?)?,
-            spf: Spf::read(&root.section("spf")?)?,
-            greylist: Greylist::read(&root.section("greylist")?)?,
+            spf: Spf::read(&root.section("spf")?, greylist.on_trouble)?,
+            greylist,
             confirm_correspondents: root.flag("confirm_correspondents", false)?,
         })
     }
@@ -126,6 +137,10 @@ impl Listener {
         }
         if checks[..checks.len() - 1].contains(&Check::Quota) {
             listener.warn("checks", "put quota last, or mail that a later check refuses is charged");
+        }
+        if let Some(port) = listener.text("listen")?.and_then(|text| text.strip_prefix("inet:")?.parse::<u16>().ok()) {
+            let advice = format!("write inet:127.0.0.1:{port}, or inet:0.0.0.0:{port} if you mean it");
+            listener.warn("listen", format_args!("this listens on every address, unlike postgrey's --inet; {advice}"));
         }
         let close_after_reply = listener.flag("close_after_reply", false)?;
         Ok(Listener { listen: listener.listen("", None)?, checks, close_after_reply })
@@ -155,14 +170,24 @@ impl Replies {
 
 impl Quota {
     fn read(quota: &Section) -> Result<Quota> {
+        let window = quota.optional_duration("window", 86_400)?;
+        let window = window.ok_or_else(|| quota.error("window", "must be more than 0"))?;
+        let burst = Burst {
+            limit: quota.number("burst_limit", 0u32)?.into(),
+            window: quota.duration("burst_window", 600)?,
+            reply: action(quota, "burst_message", "DEFER Too much mail in a short time; try again later")?,
+        };
+        if burst.limit > 0 && (burst.window.is_zero() || burst.window >= window) {
+            return Err(quota.error("burst_window", "must be more than 0, and shorter than window"));
+        }
         Ok(Quota {
+            default: quota.text("default")?,
+            burst: (burst.limit > 0).then_some(burst),
             margin: quota.parsed("margin", Margin::parse)?.unwrap_or(Margin::Millionths(100_000)),
             counting_recipients: quota.flag("counting_recipients", true)?,
             count_refused: quota.flag("count_refused", false)?,
             min_delta: quota.duration("min_delta", 0)?,
-            window: quota
-                .optional_duration("window", 86_400)?
-                .ok_or_else(|| quota.error("window", "must be more than 0"))?,
+            window,
             replies: Replies::read(quota, "REJECT Rejected - outbound quota fulfilled")?,
         })
     }
@@ -208,6 +233,10 @@ mod tests {
             ("quota: {margin: 100.0}", "quota.margin: expected a whole number"),
             ("quota: {margin: -1}", "quota.margin: expected a whole number"),
             ("quota: {rejection_message: 550}", "quota.rejection_message: Postfix takes a bare number for OK"),
+            ("quota: {rejection_message: 'Too much'}", "quota.rejection_message: start with an access(5) action"),
+            ("policy: {no_user_key_response: '5.7.1 Log in'}", "no_user_key_response: start with an access(5) action"),
+            ("greylist: {action: 'Later'}", "greylist.action: start with an access(5) action"),
+            ("quota: {burst_limit: 1, burst_window: '2d'}", "quota.burst_window: must be more than 0, and shorter"),
             ("greylist: {text: 'a\\nb'}", "greylist.text: must be one line"),
             ("greylist: {delay: '3d'}", "greylist.retry_window: must be longer than delay"),
             ("greylist: {action: 'REJECT'}", "greylist.action: expected DEFER"),
@@ -223,5 +252,10 @@ mod tests {
         }
         let warnings = parse("policy: {listeners: [{listen: 1, checks: ['quota', 'sender_auth']}]}").unwrap().warnings;
         assert!(warnings[0].contains("put quota last"));
+        let warnings = parse("policy: {listeners: [{listen: 'inet:10023', checks: 'greylist'}]}").unwrap().warnings;
+        assert!(warnings[0].contains("write inet:127.0.0.1:10023"));
+        for action in ["hold", "DEFER_IF_PERMIT Wait", "452 Full", "permit_mynetworks, reject", "strict"] {
+            assert!(parse(&format!("quota: {{rejection_message: '{action}'}}")).is_ok(), "{action}");
+        }
     }
 }

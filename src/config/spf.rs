@@ -1,6 +1,7 @@
 //! What the policy check `spf` does about each result.
 
-use super::policy_values::{Domains, as_action};
+use super::greylist::OnTrouble;
+use super::policy_values::{Domains, as_text_of_action};
 use super::section::Section;
 use crate::base::error::Result;
 
@@ -16,6 +17,7 @@ pub enum Action {
 
 pub struct Spf {
     pub domains: Domains,
+    pub on_trouble: OnTrouble,
     pub pass: Action,
     pub fail: Action,
     pub softfail: Action,
@@ -26,12 +28,13 @@ pub struct Spf {
 }
 
 impl Spf {
-    pub(super) fn read(spf: &Section) -> Result<Spf> {
+    pub(super) fn read(spf: &Section, on_trouble: OnTrouble) -> Result<Spf> {
         let actions = spf.section("actions")?;
         let action = |key, default| actions.parsed(key, Action::parse).map(|action| action.unwrap_or(default));
         let refuse = |reply: &str| Action::Refuse(reply.into());
         Ok(Spf {
             domains: spf.choice("domains")?.unwrap_or(Domains::All),
+            on_trouble: spf.choice("on_trouble")?.unwrap_or(on_trouble),
             pass: action("pass", Action::Prepend)?,
             fail: action("fail", refuse("550 5.7.1 SPF check failed: {reason}"))?,
             softfail: action("softfail", Action::Greylist)?,
@@ -50,7 +53,7 @@ impl Spf {
 
 impl Action {
     fn parse(text: &str) -> Result<Action, String> {
-        let text = as_action(text)?;
+        let text = as_text_of_action(text)?;
         let (word, rest) = text.split_once(' ').unwrap_or((&text, ""));
         let is_code = word.len() == 3 && matches!(word.parse::<u16>(), Ok(400..600));
         Ok(match (word.to_ascii_lowercase().as_str(), rest) {

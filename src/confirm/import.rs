@@ -11,35 +11,32 @@ use crate::config::Limits;
 use crate::config::lists::ListFile;
 use crate::mail::{Address, split_message, with_crlf};
 use crate::store::Db;
-use crate::store::lists::{self, CachedMail, Difference, Upload};
+use crate::store::lists::{self, CachedMail, Difference, Set, Upload};
 
 /// Told how many entries have been read so far.
 pub type Progress<'a> = &'a mut dyn FnMut(u64);
 
 pub fn senders(db: &mut Db, files: &[ListFile], limits: &Limits, progress: Progress) -> Result<Difference> {
-    upload(db, files, limits, Subject::sender_key, progress)?.replace_senders()
+    replace(Upload::begin(db, Set::Senders)?, files, limits, Subject::sender_key, progress)
 }
 
 pub fn recipients(db: &mut Db, files: &[ListFile], limits: &Limits, progress: Progress) -> Result<Difference> {
-    upload(db, files, limits, |subject| subject.recipient_key().into(), progress)?.replace_recipients()
+    replace(Upload::begin(db, Set::Recipients)?, files, limits, |subject| subject.recipient_key().into(), progress)
 }
 
-fn upload<'a>(
-    db: &'a mut Db,
+fn replace(
+    mut upload: Upload,
     files: &[ListFile],
     limits: &Limits,
     key: fn(&Subject) -> String,
     progress: Progress,
-) -> Result<Upload<'a>> {
-    let (mut upload, mut count) = (Upload::begin(db)?, 0);
+) -> Result<Difference> {
+    let mut count = 0;
     for file in files {
-        let (name, source) = (file.path.display(), file.source());
-        let unreadable = |error: std::io::Error| log::warn!("{name}: {error}; skipped ({})", file.key);
-        let lines = Lines::open(&file.path)
-            .map_err(unreadable)
-            .into_iter()
-            .flatten()
-            .map_while(|line| line.map_err(unreadable).ok());
+        let (name, source, before) = (file.path.display(), file.source(), count);
+        let (lines, mut failure) =
+            Lines::open(&file.path).map_or_else(|error| (None, Some(error)), |it| (Some(it), None));
+        let lines = lines.into_iter().flatten().map_while(|line| line.map_err(|error| failure = Some(error)).ok());
         for (line, number) in lines.zip(1u64..) {
             match entry(&line, file.holds_patterns).map(|entry| Subject::new(entry, file.holds_patterns, limits)) {
                 None => {}
@@ -51,8 +48,19 @@ fn upload<'a>(
                 }
             }
         }
+        // Rows tell only their file's base name, so those of a namesake would be taken for this file's.
+        let has_namesake = files.iter().filter(|other| other.key == file.key && other.source() == source).count() > 1;
+        if let Some(error) = failure {
+            log::warn!("{name}: {error}; skipped ({}), and its rows are kept", file.key);
+            upload.add_stored(file.action, &source, file.holds_patterns)?;
+        } else if count == before
+            && !has_namesake
+            && let stored @ 1.. = upload.count_stored(file.action, &source, file.holds_patterns)?
+        {
+            log::warn!("{name} has become empty, so its {stored} rows go ({})", file.key);
+        }
     }
-    Ok(upload)
+    upload.finish()
 }
 
 /// A line without its comment, and without what a spreadsheet puts around an address.

@@ -25,7 +25,10 @@ pub enum Subject {
 impl Subject {
     pub fn new(text: &str, is_pattern: bool, limits: &Limits) -> Result<Subject> {
         let checked = match is_pattern {
-            false => Address::written(text).map(Subject::Address),
+            false => Address::written(text).and_then(|address| match address.as_wildcard() {
+                Some(pattern) => Err(format!("'{text}' would match nobody; as a pattern it is: --pattern '{pattern}'")),
+                None => Ok(Subject::Address(address)),
+            }),
             true if text.chars().count() > LONGEST_STORED => {
                 Err(format!("a pattern can have {LONGEST_STORED} characters at most"))
             }

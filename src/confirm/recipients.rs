@@ -53,6 +53,15 @@ impl Recipients {
         })
     }
 
+    pub fn has_query_handler(&self) -> bool {
+        self.handlers.iter().any(Option::is_some)
+    }
+
+    /// Asks each query handler once.
+    pub fn try_out(&self) -> Result<()> {
+        self.handlers.iter().flatten().try_for_each(QueryHandler::try_out)
+    }
+
     pub fn rule(&self, recipient: &Address) -> Result<Option<Rule>> {
         let mut exemption = None;
         for spelling in recipient.spellings() {

@@ -36,6 +36,10 @@ impl Filter for Daemon {
         let mut arrival = Arrival::new(message, body);
         message::judge(&services, &mut arrival, purpose).answer(&arrival, &services.settings)
     }
+
+    fn trouble(&self) -> Option<String> {
+        self.services().try_out().err().map(|error| error.to_string())
+    }
 }
 
 /// Adds one to a count until it is dropped, even by a panic.

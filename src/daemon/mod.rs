@@ -20,11 +20,11 @@ use std::time::{Duration, Instant};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::base::error::Result;
+use crate::base::error::{Kind, Result};
 use crate::base::sync::{self, RwLock, Stop};
 use crate::base::sys;
-use crate::config::Settings;
 use crate::config::relay::MOST_CONNECTIONS;
+use crate::config::{self, Settings};
 use crate::judge::{Services, Shared};
 use crate::logging;
 use crate::store::{MAIL_PATIENCE, Store};
@@ -64,18 +64,31 @@ impl Daemon {
 
     /// Swaps in a whole new configuration, or nothing.
     fn reload(&self, setup: &Setup, at_start: &Settings) -> Result<()> {
-        let settings = Arc::new(setup.settings()?);
+        let mut settings = setup.settings()?;
+        let sockets = |settings| services_of(settings).into_iter().map(|service| service.listen).collect::<Vec<_>>();
+        let have_sockets_changed = sockets(&settings) != sockets(at_start);
+        // A socket serves until a restart, and needs its whitelists and its key until then.
+        for old in &self.services().settings.policy.listeners {
+            let is_same = |listener: &&config::policy::Listener| listener.listen.endpoint == old.listen.endpoint;
+            let [in_old, in_new] = [at_start, &settings].map(|all| all.policy.listeners.iter().filter(is_same).count());
+            if in_old > in_new {
+                settings.policy.listeners.push(old.clone());
+            }
+        }
+        if at_start.runs_milter() && !settings.runs_milter() {
+            return Err(Kind::Config.error("key_file: the milter is running, and only a restart can turn it off"));
+        }
+        let settings = Arc::new(settings);
         let services = Services::new(settings.clone(), self.services().shared.clone())?;
         let sites = self.sites.read().renewed(&services)?;
         logging::configure(&settings.log)?;
         *self.services.write() = Arc::new(services);
         *self.sites.write() = sites;
         settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        let sockets = |settings| services_of(settings).into_iter().map(|service| service.listen).collect::<Vec<_>>();
         for (subject, changed) in [
             ("db", settings.db != at_start.db),
             ("cache.senders", settings.cache.senders != at_start.cache.senders),
-            ("a listening socket", sockets(&settings) != sockets(at_start)),
+            ("a listening socket", have_sockets_changed),
         ] {
             if changed {
                 log::warn!("the change to {subject} takes effect only after a restart");

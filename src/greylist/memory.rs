@@ -11,7 +11,7 @@ use crate::base::sync::{Mutex, RwLock};
 use crate::base::{clock, random};
 use crate::config::greylist::Greylist;
 use crate::store::changes::Change;
-use crate::store::greylist::{self, Entry, Key, Names};
+use crate::store::greylist::{self, Details, Entry, Key};
 use crate::store::{Db, Store};
 
 /// A map doubles when it grows, so one for all keys would need half as much again for a moment.
@@ -46,7 +46,7 @@ impl Packed {
 
 pub struct Memory {
     table: RwLock<Table>,
-    unwritten: Mutex<BTreeMap<Key, (Entry, Names)>>,
+    unwritten: Mutex<BTreeMap<Key, (Entry, Details)>>,
 }
 
 struct Table {
@@ -137,15 +137,15 @@ impl Memory {
         self.table.write().merge(key, entry, settings);
     }
 
-    pub fn write_later(&self, key: Key, entry: Entry, names: Names, store: &Store) -> Result<()> {
+    pub fn write_later(&self, key: Key, entry: Entry, details: Details, store: &Store) -> Result<()> {
         if self.unwritten.lock().len() >= MOST_UNWRITTEN {
             self.write_batch(store)?;
         }
-        self.queue(key, (entry, names));
+        self.queue(key, (entry, details));
         Ok(())
     }
 
-    fn queue(&self, key: Key, news: (Entry, Names)) {
+    fn queue(&self, key: Key, news: (Entry, Details)) {
         let entry = news.0;
         self.unwritten.lock().entry(key).and_modify(|known| known.0 = known.0.merged(entry)).or_insert(news);
     }
@@ -165,7 +165,7 @@ impl Memory {
         greylist::merge(&mut db, &batch).inspect_err(|error| {
             // A name that the database's encoding lacks must not block all news for good.
             if error.kind == Kind::Data {
-                batch.iter_mut().for_each(|(_, (_, names))| *names = Names::default());
+                batch.iter_mut().for_each(|(_, (_, details))| *details = Details::default());
             }
             batch.into_iter().for_each(|(key, news)| self.queue(key, news));
         })
@@ -173,10 +173,18 @@ impl Memory {
 
     pub fn follow(&self, change: &Change, settings: &Greylist) {
         match change {
-            Change::Keys(batches) => batches.iter().for_each(|batch| {
-                let mut table = self.table.write();
-                greylist::news(batch).for_each(|(key, entry)| table.merge(key, entry, settings));
-            }),
+            Change::Keys(batches) => {
+                for batch in batches {
+                    let mut table = self.table.write();
+                    greylist::news(batch).for_each(|(key, entry)| table.merge(key, entry, settings));
+                }
+                // The log has no order. To forget too much costs one more wait; too little would undo the deletion.
+                for key in batches.iter().flat_map(|batch| greylist::deleted(batch)) {
+                    let mut table = self.table.write();
+                    table.shards[shard_of(key)].remove(&key);
+                    table.epoch += 1;
+                }
+            }
             Change::Everything => {
                 let mut table = self.table.write();
                 *table = Table {

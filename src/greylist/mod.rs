@@ -8,6 +8,7 @@ mod whitelist;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use crate::base::clock;
 use crate::base::error::Result;
@@ -15,7 +16,7 @@ use crate::config::{Settings, greylist};
 use crate::mail::Address;
 use crate::policy::fill;
 use crate::store::Store;
-use crate::store::greylist::{Key, Names};
+use crate::store::greylist::{Details, Key};
 pub use decision::{Decision, Reason};
 pub use memory::Memory;
 pub use whitelist::Whitelist;
@@ -46,7 +47,7 @@ pub struct Judgement {
     pub decision: Decision,
     /// Of the triplet and of the client.
     keys: [Key; 2],
-    names: [Names; 2],
+    names: [[String; 4]; 2],
 }
 
 impl Greylist {
@@ -75,16 +76,25 @@ impl Greylist {
 
     pub fn judge(&self, attempt: &Attempt) -> Result<Judgement> {
         let settings = self.settings();
-        let source = attempt.proven_domain.map_or_else(|| key::network(attempt.client, settings), String::from);
+        let (source, network) = match (attempt.proven_domain, key::network(attempt.client, settings)) {
+            (Some(domain), network) => (domain.to_owned(), network),
+            (None, network) => (network, String::new()),
+        };
         let (sender, recipient, client) =
             (key::sender(attempt.sender, settings), attempt.recipient.folded(), attempt.client.to_string());
         let keys = [key::of(&[&source, &sender, recipient]), key::of(&[&client])];
         let [triplet, tally] = self.memory.get(keys, &self.store, settings)?;
-        Ok(Judgement {
-            decision: decision::decide(triplet, tally, !attempt.has_passed, clock::now() as u32, settings),
-            keys,
-            names: [[source, sender, recipient.into()], [client, String::new(), String::new()]],
-        })
+        let decide = |triplet| decision::decide(triplet, tally, !attempt.has_passed, clock::now() as u32, settings);
+        let mut decision = decide(triplet);
+        // The triplet may be known by its network, from a time when SPF was not checked or did not pass.
+        if decision.defers() && !network.is_empty() {
+            let by_network = [key::of(&[&network, &sender, recipient]), keys[1]];
+            let earlier = decide(self.memory.get(by_network, &self.store, settings)?[0]);
+            decision = if earlier.defers() { decision } else { earlier };
+        }
+        let names =
+            [[source, sender, recipient.into(), network], [client, String::new(), String::new(), String::new()]];
+        Ok(Judgement { decision, keys, names })
     }
 
     /// In a dry run only memory learns of it.
@@ -96,7 +106,8 @@ impl Greylist {
                 name.shrink_to(LONGEST_NAME);
             }
             if !self.settings.dry_run {
-                self.memory.write_later(key, entry, names, &self.store)?;
+                let micros = UNIX_EPOCH.elapsed().unwrap_or_default().subsec_micros();
+                self.memory.write_later(key, entry, Details { names, micros }, &self.store)?;
             }
             self.memory.note(key, entry, self.settings());
         }

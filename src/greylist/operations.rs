@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::key;
 use crate::base::cidr::Cidr;
 use crate::config::greylist::Greylist;
-use crate::mail::Address;
+use crate::mail::{Address, address, domain};
 use crate::store::greylist::Filter;
 
 /// Folds each part as a request's would be. A client is an address, a network or a domain that passed SPF;
@@ -19,7 +19,11 @@ pub fn filter(client: Option<&str>, sender: Option<&str>, recipient: Option<&str
     let sender = sender.map(|sender| key::sender(&Address::new(sender), settings));
     let recipient = recipient.map(|recipient| Address::new(recipient).folded().to_owned());
     let keys = match (clients.as_deref(), &sender, &recipient) {
-        (Some([source, ..]), Some(sender), Some(recipient)) => vec![key::of(&[source, sender, recipient])],
+        // Where SPF passed, the sender's domain stands in for the network.
+        (Some([source, ..]), Some(sender), Some(recipient)) => {
+            let domain = domain::canonical(address::split(sender).1).unwrap_or_default();
+            [source, &*domain].map(|source| key::of(&[source, sender, recipient])).into()
+        }
         (Some([_, address]), None, None) => vec![key::of(&[address])],
         _ => Vec::new(),
     };

@@ -109,15 +109,30 @@ impl Whitelist {
 
 /// Turns a Perl pattern that may match anywhere into one of ours for the whole text.
 fn anywhere(perl: &str) -> Result<String, String> {
-    const CLASSES: [(&str, &str); 6] = [
+    const CLASSES: [(&str, &str); 14] = [
         ("[:digit:]", "0-9"),
         ("[:xdigit:]", "0-9a-f"),
         ("[:alpha:]", "a-z"),
         ("[:lower:]", "a-z"),
         ("[:upper:]", "a-z"),
         ("[:alnum:]", "0-9a-z"),
+        ("[:word:]", "0-9a-z_"),
+        ("[:ascii:]", r"\x00-\x7f"),
+        ("[:blank:]", r" \t"),
+        ("[:space:]", r"\s"),
+        ("[:cntrl:]", r"\x00-\x1f\x7f"),
+        ("[:graph:]", r"\x21-\x7e"),
+        ("[:print:]", r"\x20-\x7e"),
+        ("[:punct:]", r"\x21-\x2f\x3a-\x40\x5b-\x60\x7b-\x7e"),
     ];
     let ours = CLASSES.iter().fold(perl.to_owned(), |pattern, (class, ranges)| pattern.replace(class, ranges));
+    if ours
+        .split("[:")
+        .skip(1)
+        .any(|rest| rest.trim_start_matches(|c: char| c.is_alphabetic() || c == '^').starts_with(":]"))
+    {
+        return Err("it has a [:class:] that is unknown or negated".into());
+    }
     Pattern::new(&ours, LONGEST_PATTERN).map(|_| format!(".*(?:{ours}).*"))
 }
 
@@ -125,6 +140,19 @@ fn anywhere(perl: &str) -> Result<String, String> {
 mod tests {
     use super::*;
     use crate::base::testing::Rng;
+
+    #[test]
+    fn every_posix_class_matches_what_perls_does() {
+        let classes =
+            "digit 1 a, xdigit f g, alpha z 1, alnum 1 _, word _ -, ascii ~ é, graph ! é, print ! é, punct _ a";
+        for [class, member, other] in
+            classes.split(", ").map(|row| std::array::from_fn(|at| row.split(' ').nth(at).unwrap()))
+        {
+            let set = PatternSet::new(vec![(anywhere(&format!("^x[[:{class}:]]$")).unwrap(), ())], usize::MAX, "");
+            assert_eq!([member, other].map(|c| set.matching(&format!("x{c}")).count()), [1, 0], "{class}");
+        }
+        assert!(anywhere("[[:^word:]]").is_err() && anywhere("[[:wrod:]]").is_err());
+    }
 
     #[test]
     fn no_entry_lets_a_stranger_in() {

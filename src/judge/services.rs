@@ -115,6 +115,13 @@ impl Services {
         Ok(())
     }
 
+    /// Fails unless all is there that judging and holding a message needs.
+    pub fn try_out(&self) -> Result<()> {
+        self.require_fresh()?;
+        self.confirm.recipients.try_out()?;
+        if self.settings.dry_run { Ok(()) } else { schema::require_writable(&mut self.shared.store.connect()?) }
+    }
+
     /// Whether background work may change the database.
     pub fn may_write(&self) -> bool {
         self.shared.has_started() && !self.settings.dry_run

@@ -28,6 +28,16 @@ impl Address {
         Address { raw: raw.to_vec(), folded: fold(&text), text, resolved: None }
     }
 
+    /// Reads an address as Postfix keeps it, without the quotes that its local part needs. Other MTAs leave those on.
+    pub fn unquoted(text: &str) -> Address {
+        let (local, domain) = text.rfind('@').map_or((text, ""), |at| text.split_at(at));
+        let is_quoted = local.len() > 1 && local.starts_with('"') && local.ends_with('"');
+        if is_quoted || spelling::is_one_word(local) && !local.contains('@') {
+            return Address::new(text);
+        }
+        Address::new(format!("\"{}\"{domain}", local.replace('\\', r"\\").replace('"', "\\\"")))
+    }
+
     /// Reads an address that a person wrote, alone or as `Name <address>`.
     pub fn written(entry: &str) -> Result<Address, String> {
         let entry = entry.trim();
@@ -112,6 +122,22 @@ impl Address {
     /// The form to compare recipients in.
     pub fn folded(&self) -> &str {
         &self.folded
+    }
+
+    /// The folded form with its domain in punycode, and with any tags.
+    pub fn in_punycode(&self) -> Cow<'_, str> {
+        let (local, domain) = split(&self.folded);
+        let ascii = Some(domain).filter(|domain| !domain.is_ascii()).and_then(super::domain::canonical);
+        ascii.map_or(Cow::Borrowed(&self.folded), |ascii| format!("{local}@{ascii}").into())
+    }
+
+    /// The pattern that someone meant who wrote this address with a wildcard.
+    pub fn as_wildcard(&self) -> Option<String> {
+        let (local, domain) = split(&self.text);
+        let is_wild = local.starts_with('*') || local.ends_with('*') || local == ".+" || domain.contains('*');
+        let pieces = || self.text.split(".*").flat_map(|rest| rest.split(".+")).flat_map(|rest| rest.split('*'));
+        let literally = |piece: &str| piece.replace('.', r"\.").replace('+', r"\+");
+        (is_wild || local.contains(".*")).then(|| pieces().map(literally).collect::<Vec<_>>().join(".*"))
     }
 
     /// The form to compare senders in.

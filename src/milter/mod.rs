@@ -53,6 +53,11 @@ pub enum Edit {
 pub trait Filter {
     /// Called at the end of the header. An answer that needs no body spares the MTA sending it.
     fn judge(&self, message: Message, body: &mut dyn Body) -> Answer;
+
+    /// Why mail would be deferred just now, for `probe`.
+    fn trouble(&self) -> Option<String> {
+        None
+    }
 }
 
 /// The part of a message that has not arrived yet.

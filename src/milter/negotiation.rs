@@ -73,15 +73,22 @@ impl Agreement {
     }
 }
 
-/// Plays the MTA for as long as it takes to see that a milter answers.
-pub fn probe(transport: impl Transport) -> io::Result<()> {
+/// A command of our own, and its answer, which holds the filter's trouble or nothing.
+pub const HEALTH: u8 = b'?';
+
+/// Plays the MTA for as long as it takes to ask the filter for its trouble.
+pub fn probe(transport: impl Transport) -> io::Result<Option<String>> {
     let mut packets = Packets::new(transport);
     let mut out = Vec::new();
     packet::put(&mut out, b'O', &[&[6u32, 0x1ff, 0x1f_ffff].map(u32::to_be_bytes).concat()]);
+    packet::put(&mut out, HEALTH, &[]);
     packet::put(&mut out, b'Q', &[]);
     packets.send(&out)?;
+    if !matches!(packets.next()?, Some((b'O', _))) {
+        return Err(malformed("what answers is not a milter"));
+    }
     match packets.next()? {
-        Some((b'O', _)) => Ok(()),
-        _ => Err(malformed("what answers is not a milter")),
+        Some((HEALTH, trouble)) => Ok((!trouble.is_empty()).then(|| String::from_utf8_lossy(trouble).into())),
+        _ => Err(malformed("what answers is another milter, or an older postconfirm")),
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::mem::take;
 
 use super::body::{Incoming, Progress};
-use super::negotiation::{self, Agreement};
+use super::negotiation::{self, Agreement, HEALTH};
 use super::packet::{self, Packets, Payload, malformed};
 use super::{Answer, Edit, Excess, Filter, Message, Transport};
 use crate::base::budget::Claim;
@@ -60,6 +60,9 @@ pub fn serve<F: Filter>(transport: impl Transport, filter: &F, bounds: Bounds) -
         }
         match packets.next()? {
             None | Some((b'Q', _)) => return Ok(()),
+            Some((HEALTH, _)) => {
+                packet::put(&mut session.out, HEALTH, &[filter.trouble().unwrap_or_default().as_bytes()])
+            }
             Some((b'K', _)) => session = Session::new(filter, bounds, agreement),
             Some((b'N' | b'B' | b'E', _)) if matches!(session.stage, Stage::Gathering(_)) => {
                 packets.put_back();

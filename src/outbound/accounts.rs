@@ -3,19 +3,19 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::operations::LONGEST_NAME;
+use super::operations::{LONGEST_NAME, checked, named, no_default};
 use crate::base::error::Result;
 use crate::base::sync::RwLock;
-use crate::mail::Address;
+use crate::mail::{Address, domain};
 use crate::store::Store;
-use crate::store::accounts::{self, DomainFlags};
+use crate::store::accounts::{self, DomainFlags, Table};
 
 const MOST_REMEMBERED: usize = 50_000;
 
 pub struct Account {
     pub id: i64,
     pub limit: Option<i64>,
-    /// Both are folded.
+    /// Both are folded, and in punycode.
     pub domains: HashSet<String>,
     pub emails: HashSet<String>,
 }
@@ -24,6 +24,8 @@ pub struct Account {
 pub struct Accounts {
     users: Answers<Option<Arc<Account>>>,
     domains: Answers<DomainFlags>,
+    any_domain: Answers<DomainFlags>,
+    limits: Answers<Option<i64>>,
 }
 
 impl Accounts {
@@ -31,20 +33,49 @@ impl Accounts {
         let account = |user: accounts::User| Account {
             id: user.id,
             limit: user.limit,
-            domains: user.domains.iter().map(|domain| Address::new(format!("x@{domain}")).domain().into()).collect(),
-            emails: user.emails.iter().map(|email| Address::new(email).folded().into()).collect(),
+            domains: user.domains.iter().map(|domain| in_punycode(domain)).collect(),
+            emails: user.emails.iter().map(|email| Address::new(email).in_punycode().into()).collect(),
         };
         self.users.get(name, || Ok(accounts::user(&mut store.connect()?, name)?.map(account).map(Arc::new)))
     }
 
     pub fn domain(&self, name: &str, store: &Store) -> Result<DomainFlags> {
-        self.domains.get(name, || accounts::domain_flags(&mut store.connect()?, name))
+        self.domains.get(name, || {
+            let ascii = in_punycode(name);
+            let unicode = domain::in_unicode(&ascii).unwrap_or(name.into());
+            accounts::domain_flags(&mut store.connect()?, Some(vec![&ascii, &unicode]))
+        })
+    }
+
+    /// The flags that at least one domain has.
+    pub fn any_domain(&self, store: &Store) -> Result<DomainFlags> {
+        self.any_domain.get("", || accounts::domain_flags(&mut store.connect()?, None))
+    }
+
+    /// The limit of the quota that `quota.default` names.
+    pub fn default_limit(&self, quota: &str, store: &Store) -> Result<i64> {
+        self.limits.get(quota, || accounts::limit(&mut store.connect()?, quota))?.ok_or_else(|| no_default(quota))
+    }
+
+    /// Gives a login the row that its charges refer to. None for a name that no row can have.
+    pub fn enrol(&self, name: &str, store: &Store) -> Result<Option<Arc<Account>>> {
+        if checked(Table::Users, &named(name)).is_ok_and(|fields| fields.name.as_deref() == Some(name)) {
+            accounts::ensure_user(&mut store.connect()?, name)?;
+            self.users.forget();
+        }
+        self.user(name, store)
     }
 
     pub fn forget(&self) {
         self.users.forget();
         self.domains.forget();
+        self.any_domain.forget();
+        self.limits.forget();
     }
+}
+
+pub(super) fn in_punycode(name: &str) -> String {
+    domain::canonical(name).map_or_else(|| name.to_lowercase(), Into::into)
 }
 
 /// With a count of the times they were forgotten, so that a look-up cannot store what a change has overtaken.

@@ -2,6 +2,7 @@
 
 mod accounts;
 pub mod chapps;
+mod dry_run;
 pub mod operations;
 
 use crate::base::named::named;
@@ -10,12 +11,17 @@ use crate::mail::Address;
 use crate::policy::{Request, Stage};
 use crate::store::quota::Cost;
 pub use accounts::{Account, Accounts};
+pub use dry_run::DryRunCharges;
+
+/// The largest limit that a quota can have. Its users are not charged.
+pub const UNLIMITED: i64 = i32::MAX as i64;
 
 named! {
     pub enum Reason {
         DomainAllowed = "domain_allowed",
         AddressAllowed = "address_allowed",
         NullSenderAllowed = "null_sender_allowed",
+        Unlimited = "unlimited",
         NoUser = "no_user",
         UnknownUser = "unknown_user",
         NullSender = "null_sender",
@@ -27,7 +33,7 @@ named! {
 
 impl Reason {
     pub fn allows(self) -> bool {
-        self <= Reason::NullSenderAllowed
+        self <= Reason::Unlimited
     }
 }
 
@@ -43,8 +49,8 @@ pub fn authorise(account: &Account, sender: &Address, settings: &SenderAuth) -> 
         _ if sender.is_null() && settings.null_sender_ok => Reason::NullSenderAllowed,
         _ if sender.is_null() => Reason::NullSender,
         "" => Reason::NoDomain,
-        domain if account.domains.contains(domain) => Reason::DomainAllowed,
-        _ if account.emails.contains(sender.folded()) => Reason::AddressAllowed,
+        domain if account.domains.contains(&accounts::in_punycode(domain)) => Reason::DomainAllowed,
+        _ if account.emails.contains(&*sender.in_punycode()) => Reason::AddressAllowed,
         _ => Reason::SenderForbidden,
     }
 }

@@ -17,6 +17,10 @@ pub fn missing(table: Table, what: impl std::fmt::Display) -> Error {
     Kind::NotFound.error(format_args!("there is no {} {what}", table.noun()))
 }
 
+pub fn no_default(quota: &str) -> Error {
+    Kind::Config.error(format_args!("quota.default: there is no quota '{quota}'"))
+}
+
 /// A name in the form in which it is stored.
 fn checked_name(table: Table, name: &str) -> Result<String, String> {
     let (name, shown) = (name.trim(), text::one_line(name, 80));
@@ -27,7 +31,12 @@ fn checked_name(table: Table, name: &str) -> Result<String, String> {
     let is_label = |label: &str| !label.is_empty() && label.chars().all(is_letter);
     match (table, name.trim_end_matches('.')) {
         (Table::Users | Table::Quotas, _) => Ok(name.into()),
-        (Table::Emails, _) => Address::written(name).map(|address| address.folded().into()),
+        (Table::Emails, _) => match Address::written(name)? {
+            address if address.as_wildcard().is_some() => {
+                Err(format!("'{shown}' would match nobody; allow its domain instead"))
+            }
+            address => Ok(address.folded().into()),
+        },
         (Table::Domains, domain) if domain.split('.').all(is_label) => Ok(domain.to_lowercase()),
         (Table::Domains, _) => Err(format!("'{shown}' is not a domain name")),
     }
@@ -107,7 +116,6 @@ pub fn deny(db: &mut Db, user: &str, source: &str) -> Result<()> {
     accounts::unlink(db, table, user_id, Some(id)).map(drop)
 }
 
-/// Without a quota, a user can send nothing.
 pub fn assign_quota(db: &mut Db, user: &str, quota: Option<&str>) -> Result<()> {
     let user_id = id_of(db, Table::Users, user)?;
     match quota.map(|name| id_of(db, Table::Quotas, name)).transpose()? {
@@ -119,10 +127,13 @@ pub fn assign_quota(db: &mut Db, user: &str, quota: Option<&str>) -> Result<()> 
 /// `remaining` is below 0 for a user who has gone into the margin.
 pub fn usage(db: &mut Db, user_id: i64, settings: &Quota) -> Result<Record> {
     let (user, used) = (describe(db, Table::Users, user_id)?, quota::used(db, user_id, settings.window)?);
-    let limit = user["quota"]["quota"].as_i64();
+    let (name, limit) = match (&user["quota"], &settings.default) {
+        (Record::Null, Some(default)) => (json!(default), accounts::limit(db, default)?),
+        (own, _) => (own["name"].clone(), own["quota"].as_i64()),
+    };
     Ok(json!({
         "user": user["name"],
-        "quota": user["quota"]["name"],
+        "quota": name,
         "limit": limit,
         "margin": limit.map(|limit| settings.margin.of(limit)),
         "used": used,

@@ -205,7 +205,19 @@ pub struct DomainFlags {
     pub check_spf: bool,
 }
 
-pub fn domain_flags(db: &mut Db, name: &str) -> Result<DomainFlags> {
-    let rows = db.query("SELECT greylist, check_spf FROM domains WHERE lower(name) = lower($1)", args![name])?;
-    Ok(rows.first().map(|row| DomainFlags { greylist: row.get(0), check_spf: row.get(1) }).unwrap_or_default())
+/// The flags that any of these domains has, or with None any domain at all.
+pub fn domain_flags(db: &mut Db, among: Option<Vec<&str>>) -> Result<DomainFlags> {
+    let sql = "SELECT bool_or(greylist) IS TRUE, bool_or(check_spf) IS TRUE FROM domains
+               WHERE $1 IS NULL OR lower(name) = ANY ($1)";
+    db.row(sql, args![among]).map(|row| DomainFlags { greylist: row.get(0), check_spf: row.get(1) })
+}
+
+/// A quota's limit, by its name.
+pub fn limit(db: &mut Db, quota: &str) -> Result<Option<i64>> {
+    Ok(db.column("SELECT quota::bigint FROM quotas WHERE lower(name) = lower($1)", args![quota])?.pop())
+}
+
+/// Adds the user unless they are there, as another daemon may be doing too.
+pub fn ensure_user(db: &mut Db, name: &str) -> Result<()> {
+    db.execute("INSERT INTO users (name) VALUES ($1) ON CONFLICT DO NOTHING", args![name]).map(drop)
 }

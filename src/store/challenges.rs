@@ -132,6 +132,12 @@ pub fn withdraw(db: &mut Db, among: Option<&str>, is_needless: impl Fn(&str, boo
     db.execute(sql, args![needless.iter().map(String::as_str).collect::<Vec<_>>(), Failure::Withdrawn.name()]).map(drop)
 }
 
+/// How many challenges the relay has answered in the last day, and how many of those it refused.
+pub fn count_refused(db: &mut Db) -> Result<(i64, i64)> {
+    let sql = "SELECT count(*), count(*) FILTER (WHERE failure = $1) FROM challenge_refs WHERE sent > now() - interval '1 day'";
+    db.row(sql, args![Failure::Refused.name()]).map(|row| (row.get(0), row.get(1)))
+}
+
 /// A sender's last challenges, oldest first.
 pub fn history(db: &mut Db, identity: &str) -> Result<Vec<Record>> {
     let sql = "SELECT * FROM (

@@ -71,6 +71,8 @@ impl Connection {
 struct Host {
     name: String,
     manager: PostgresConnectionManager<Tls>,
+    /// Without TLS, for a server that offers it and then lets nobody in by it.
+    fallback: Option<PostgresConnectionManager<Tls>>,
     /// The system user named as the role is, when we are root and the server is on a Unix socket.
     peer: Option<Account>,
 }
@@ -79,7 +81,12 @@ impl Host {
     /// Peer authentication lets in only that user, and root should not need sudo(8) for every command.
     fn connect(&self) -> Result<postgres::Client, postgres::Error> {
         let as_peer = self.peer.and_then(|peer| sys::as_account(peer, || self.manager.connect().ok())?);
-        as_peer.map_or_else(|| self.manager.connect(), Ok)
+        as_peer.map_or_else(|| self.manager.connect(), Ok).or_else(|error| {
+            let is_about_tls =
+                error.code().map_or_else(|| error.to_string().contains("TLS"), |it| it.code().starts_with("28"));
+            let fallback = self.fallback.as_ref().filter(|_| is_about_tls);
+            fallback.and_then(|plain| plain.connect().ok()).ok_or(error)
+        })
     }
 }
 
@@ -112,7 +119,10 @@ impl Hosts {
             if settings.hosts.len() > 1 {
                 config.target_session_attrs(TargetSessionAttrs::ReadWrite);
             }
+            let without_tls = || config.clone().ssl_mode(postgres::config::SslMode::Disable).clone();
+            let may_do_without = config.get_ssl_mode() == postgres::config::SslMode::Prefer;
             Arc::new(Host {
+                fallback: may_do_without.then(|| PostgresConnectionManager::new(without_tls(), tls.clone())),
                 name: format!("{name}:{port}"),
                 manager: PostgresConnectionManager::new(config, tls.clone()),
                 peer: (name.starts_with('/') && sys::is_root()).then(|| sys::account(&settings.user)).flatten(),

@@ -22,8 +22,14 @@ impl Entry {
     }
 }
 
-/// Client, sender and recipient, for people to read; empty where absent or withheld.
-pub type Names = [String; 3];
+/// What a row has for people to read, and no decision needs.
+#[derive(Default)]
+pub struct Details {
+    /// Client, sender, recipient, and the network for which a domain stands in; empty where absent or withheld.
+    pub names: [String; 4],
+    /// The fraction of the second in which it was noted.
+    pub micros: u32,
+}
 
 fn keyed([key, numbers @ ..]: [i64; 4]) -> (Key, Entry) {
     let [first_seen, last_passed, passes] = numbers.map(|number| number.clamp(0, u32::MAX.into()) as u32);
@@ -53,11 +59,16 @@ pub fn news(logged: &str) -> impl Iterator<Item = (Key, Entry)> {
     })
 }
 
+/// The keys that one row of the change log says are deleted.
+pub fn deleted(logged: &str) -> impl Iterator<Item = Key> {
+    logged.split(' ').filter_map(|entry| entry.strip_prefix('x')?.parse().ok())
+}
+
 /// The rows must be sorted by key, each key once.
-pub fn merge(db: &mut Db, rows: &[(Key, (Entry, Names))]) -> Result<()> {
+pub fn merge(db: &mut Db, rows: &[(Key, (Entry, Details))]) -> Result<()> {
     let numbers =
         |pick: fn(&Entry) -> u32| -> Vec<i64> { rows.iter().map(|(_, (entry, _))| pick(entry).into()).collect() };
-    let names = |at: usize| -> Vec<&str> { rows.iter().map(|(_, (_, names))| names[at].as_str()).collect() };
+    let names = |at: usize| -> Vec<&str> { rows.iter().map(|(_, (_, details))| details.names[at].as_str()).collect() };
     let arguments = args![
         rows.iter().map(|row| row.0).collect::<Vec<_>>(),
         numbers(|entry| entry.first_seen),
@@ -66,8 +77,10 @@ pub fn merge(db: &mut Db, rows: &[(Key, (Entry, Names))]) -> Result<()> {
         names(0),
         names(1),
         names(2),
+        names(3),
+        rows.iter().map(|(_, (_, details))| i64::from(details.micros)).collect::<Vec<_>>(),
     ];
-    db.execute("SELECT merge_greylist($1, $2, $3, $4, $5, $6, $7)", arguments).map(drop)
+    db.execute("SELECT merge_greylist($1, $2, $3, $4, $5, $6, $7, $8, $9)", arguments).map(drop)
 }
 
 /// A condition on a row, as `is_live` in src/greylist/decision.rs has it.
@@ -110,8 +123,13 @@ pub struct Filter {
 
 impl Filter {
     const SQL: &str = "(key = ANY ($4) OR
-        ($1 IS NULL OR client = ANY ($1)) AND ($3 IS NULL OR recipient = $3)
+        ($1 IS NULL OR client = ANY ($1) OR network = ANY ($1)) AND ($3 IS NULL OR recipient = $3)
         AND ($2 IS NULL OR coalesce(sender, '') = $2 AND recipient IS NOT NULL))";
+
+    /// With no client to match, the keys alone decide, and their index serves.
+    fn sql(&self) -> &str {
+        if self.clients.as_ref().is_some_and(Vec::is_empty) { "key = ANY ($4)" } else { Filter::SQL }
+    }
 
     fn arguments(&self) -> Vec<super::Argument> {
         let clients = self.clients.as_ref().map(|clients| clients.iter().map(String::as_str).collect::<Vec<_>>());
@@ -127,7 +145,7 @@ pub fn list(db: &mut Db, filter: &Filter, settings: &Greylist, page: Page, visit
                 client, sender, recipient, first_seen, last_passed,
                 CASE WHEN first_seen IS NULL THEN passes END AS passes
          FROM greylist WHERE {} AND {} ORDER BY greatest(first_seen, last_passed) DESC, key OFFSET $6 LIMIT $7",
-        Filter::SQL,
+        filter.sql(),
         is_live(settings)
     );
     let mut arguments = filter.arguments();
@@ -135,6 +153,17 @@ pub fn list(db: &mut Db, filter: &Filter, settings: &Greylist, page: Page, visit
     db.each_record(&sql, arguments, visit)
 }
 
+/// The latest first sight among the live rows that match, with its fraction of a second in millionths.
+pub fn first_sight(db: &mut Db, filter: &Filter, settings: &Greylist) -> Result<Option<(i64, i64)>> {
+    let sql = format!(
+        "SELECT seconds_or_zero(first_seen), coalesce(first_seen_micros, 0)::bigint FROM greylist
+         WHERE {} AND {} ORDER BY 1 DESC LIMIT 1",
+        filter.sql(),
+        is_live(settings)
+    );
+    Ok(db.query(&sql, filter.arguments())?.pop().map(|row| (row.get(0), row.get(1))))
+}
+
 pub fn delete(db: &mut Db, filter: &Filter) -> Result<u64> {
-    db.execute(&format!("DELETE FROM greylist WHERE {}", Filter::SQL), filter.arguments())
+    db.execute(&format!("DELETE FROM greylist WHERE {}", filter.sql()), filter.arguments())
 }

@@ -16,6 +16,11 @@ pub fn create_tables(db: &mut Db) -> Result<bool> {
         if are_missing {
             db.script(TABLES)?;
         }
+        // Without this, a publication of the table would forbid purging it.
+        db.script(
+            "DO $$ BEGIN IF (SELECT relreplident FROM pg_class WHERE oid = 'ledger_links'::regclass) = 'd' THEN
+                       ALTER TABLE ledger_links REPLICA IDENTITY FULL; END IF; END $$",
+        )?;
         Ok(are_missing)
     })
 }

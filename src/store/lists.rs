@@ -12,9 +12,16 @@ pub fn lock(db: &mut Db) -> Result<()> {
     db.script("SELECT pg_advisory_xact_lock(1999, 3); SET LOCAL work_mem = '64MB'")
 }
 
+#[derive(Clone, Copy)]
+pub enum Set {
+    Senders,
+    Recipients,
+}
+
 /// Entries on their way into the database, in bounded memory.
 pub struct Upload<'a> {
     db: &'a mut Db,
+    set: Set,
     pending: Vec<u8>,
     count: u64,
 }
@@ -27,9 +34,9 @@ pub struct Difference {
 }
 
 impl<'a> Upload<'a> {
-    pub fn begin(db: &'a mut Db) -> Result<Upload<'a>> {
+    pub fn begin(db: &'a mut Db, set: Set) -> Result<Upload<'a>> {
         db.script("CREATE TEMPORARY TABLE uploaded (position bigint, key text, action text, source text, type text)")?;
-        Ok(Upload { db, pending: Vec::new(), count: 0 })
+        Ok(Upload { db, set, pending: Vec::new(), count: 0 })
     }
 
     pub fn add(&mut self, key: &str, action: &str, source: &str, is_pattern: bool) -> Result<()> {
@@ -37,6 +44,35 @@ impl<'a> Upload<'a> {
         let kind = if is_pattern { "P" } else { "E" };
         copy::write_row(&mut self.pending, &[&self.count.to_string(), key, action, source, kind])?;
         if self.pending.len() >= copy::BATCH_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// The rows that a file gave last time, given its source, its action and its type.
+    fn stored(&self) -> String {
+        let table = match self.set {
+            Set::Senders => "(SELECT sender, action, source, type FROM senders_static)",
+            Set::Recipients => "(SELECT challenge, action_to_take, source, challenge_type FROM challenges)",
+        };
+        format!(
+            "FROM {table} AS stored (key, action, source, type) WHERE source = $1 AND action = $2 AND (type = 'P') = $3"
+        )
+    }
+
+    pub fn count_stored(&mut self, action: &str, source: &str, is_pattern: bool) -> Result<i64> {
+        self.db.value(&format!("SELECT count(*) {}", self.stored()), args![source, action, is_pattern])
+    }
+
+    /// Adds what a file gave last time, in that file's place.
+    pub fn add_stored(&mut self, action: &str, source: &str, is_pattern: bool) -> Result<()> {
+        self.count += 1;
+        let sql = format!("INSERT INTO uploaded SELECT $4, * {}", self.stored());
+        self.db.execute(&sql, args![source, action, is_pattern, self.count as i64]).map(drop)
+    }
+
+    pub fn finish(self) -> Result<Difference> {
+        match self.set {
+            Set::Senders => self.replace_senders(),
+            Set::Recipients => self.replace_recipients(),
+        }
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -59,7 +95,7 @@ impl<'a> Upload<'a> {
     }
 
     /// Pending rows belong to the imported mail, and stay unless a list settles them.
-    pub fn replace_senders(self) -> Result<Difference> {
+    fn replace_senders(self) -> Result<Difference> {
         self.replace(
             "DELETE FROM senders_static s
              WHERE is_settled(action) AND source IS DISTINCT FROM $1 AND starts_with(source, $2) IS NOT TRUE
@@ -76,7 +112,7 @@ impl<'a> Upload<'a> {
         )
     }
 
-    pub fn replace_recipients(self) -> Result<Difference> {
+    fn replace_recipients(self) -> Result<Difference> {
         self.replace(
             "DELETE FROM challenges c
              WHERE source IS DISTINCT FROM $1 AND starts_with(source, $2) IS NOT TRUE
@@ -90,6 +126,16 @@ impl<'a> Upload<'a> {
              RETURNING 1) SELECT count(*) FROM written",
         )
     }
+}
+
+/// Some address entries that hold a `*`, each after the word `sender` or `recipient`.
+pub fn with_wildcards(db: &mut Db) -> Result<Vec<(String, String)>> {
+    let sql = "SELECT 'sender', sender::text FROM (SELECT sender, action, type FROM senders
+                   UNION ALL SELECT sender, action, type FROM senders_static) AS s
+               WHERE sender LIKE '%*%' AND type IS DISTINCT FROM 'P' AND is_settled(action)
+               UNION ALL SELECT 'recipient', challenge FROM challenges
+               WHERE challenge LIKE '%*%' AND challenge_type IS DISTINCT FROM 'P' LIMIT 20";
+    Ok(db.query(sql, args![])?.iter().map(|row| (row.get(0), row.get(1))).collect())
 }
 
 /// A message from `mail_cache_dir`.

@@ -10,6 +10,7 @@ mod copy;
 pub mod digests;
 pub mod embedded;
 pub mod greylist;
+pub mod hand_back;
 pub mod holding;
 pub mod hooks;
 pub mod ledger;

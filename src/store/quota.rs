@@ -13,6 +13,7 @@ named! {
         WithinMargin = "within_margin",
         AlreadyCharged = "already_charged",
         OverQuota = "over_quota",
+        OverBurst = "over_burst",
         TooSoon = "too_soon",
     }
 }
@@ -60,7 +61,7 @@ fn charge_all(db: &mut Db, given: &[Charge], settings: &Quota) -> Result<Vec<Rec
             Cost::Message(total) => ("", *total),
         })
         .unzip();
-    let arguments = args![
+    let mut arguments = args![
         numbers(&|charge| charge.user_id),
         numbers(&|charge| charge.limit),
         numbers(&|charge| settings.margin.of(charge.limit)),
@@ -76,7 +77,16 @@ fn charge_all(db: &mut Db, given: &[Charge], settings: &Quota) -> Result<Vec<Rec
             Outcome::from_name(row.get(0)).ok_or_else(|| Kind::Refused.error("database: an unknown outcome"))?;
         Ok(Receipt { outcome, used: row.get(1) })
     };
-    let rows = db.query("SELECT * FROM charge_quotas($1, $2, $3, $4, $5, $6, $7, $8, $9)", arguments)?;
+    let rows = match &settings.burst {
+        None => db.query("SELECT * FROM charge_quotas($1, $2, $3, $4, $5, $6, $7, $8, $9)", arguments)?,
+        Some(burst) => {
+            arguments.extend(args![burst.window, burst.limit]);
+            db.query(
+                "SELECT * FROM charge_quotas_unless_burst($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+                arguments,
+            )?
+        }
+    };
     let mut as_given: Vec<_> = places.into_iter().zip(&rows).collect();
     as_given.sort_by_key(|(place, _)| *place);
     as_given.into_iter().map(|(_, row)| receipt(row)).collect()
@@ -86,6 +96,13 @@ pub fn used(db: &mut Db, user_id: i64, window: Duration) -> Result<i64> {
     let sql = "SELECT coalesce(sum(units), 0)::bigint FROM quota_usage JOIN quota_charges USING (user_id)
                WHERE user_id = $1 AND charged > now() - $2 * interval '1 s'";
     db.value(sql, args![user_id, window])
+}
+
+/// As CHAPPS writes a time.
+pub fn last_attempt(db: &mut Db, user_id: i64) -> Result<Option<String>> {
+    let sql = "SELECT to_char(last_attempt AT TIME ZONE 'UTC', 'DD Mon YYYY HH24:MI:SS') || ' +0000' FROM quota_usage
+               WHERE user_id = $1 AND last_attempt IS NOT NULL";
+    Ok(db.column(sql, args![user_id])?.pop())
 }
 
 /// Returns the units that were in use.
@@ -118,10 +135,11 @@ pub fn delete_void(db: &mut Db) -> Result<u64> {
 }
 
 /// How many users can send no more just now.
-pub fn exhausted(db: &mut Db, window: Duration) -> Result<i64> {
-    let sql = "SELECT count(*) FROM quota_usage u JOIN quota_user USING (user_id) JOIN quotas q ON q.id = quota_id
+pub fn exhausted(db: &mut Db, settings: &Quota) -> Result<i64> {
+    let sql = "SELECT count(*) FROM quota_usage u LEFT JOIN quota_user USING (user_id)
+               JOIN quotas q ON q.id = coalesce(quota_id, (SELECT id FROM quotas WHERE lower(name) = lower($2)))
                WHERE used >= q.quota AND q.quota <= (
                    SELECT sum(units) FROM quota_charges
                    WHERE user_id = u.user_id AND charged > now() - $1 * interval '1 s')";
-    db.value(sql, args![window])
+    db.value(sql, args![settings.window, settings.default.as_ref()])
 }

@@ -1,6 +1,6 @@
 //! The schema's version, and the migrations that raise it.
 
-use super::{Db, args};
+use super::{Db, args, hand_back};
 use crate::base::error::{Kind, Result};
 
 /// Schema N is the first N of these. A released one is never edited.
@@ -18,9 +18,11 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0011_outcomes.sql"),
     include_str!("../../sql/0012_owners.sql"),
     include_str!("../../sql/0013_list_managers.sql"),
+    include_str!("../../sql/0014_bursts_and_publications.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();
+const LAST_OF_PYTHON: usize = 2;
 
 /// 0 for an empty database.
 fn version(db: &mut Db) -> Result<usize> {
@@ -43,9 +45,35 @@ fn version(db: &mut Db) -> Result<usize> {
 
 pub fn require_current(db: &mut Db) -> Result<()> {
     match version(db)? {
+        CURRENT if hand_back::is_in_force(db)? => Err(Kind::Config.error(
+            "the database is handed back to the Python postconfirm; stop that, and run 'postconfirm migrate'",
+        )),
         CURRENT => Ok(()),
         version => Err(Kind::Config.error(format_args!(
             "the database has schema {version}, which is too old: this postconfirm needs {CURRENT}; run 'postconfirm migrate'"
+        ))),
+    }
+}
+
+/// Whether the Python postconfirm may be running on this database.
+pub fn is_pythons(db: &mut Db) -> Result<bool> {
+    Ok((1..=LAST_OF_PYTHON).contains(&version(db)?) || hand_back::is_in_force(db)?)
+}
+
+pub fn require_writable(db: &mut Db) -> Result<()> {
+    match db.value("SELECT current_setting('transaction_read_only')::boolean", args![])? {
+        true => Err(Kind::Unavailable.error("database: it is read-only")),
+        false => Ok(()),
+    }
+}
+
+/// Any other encoding lacks some characters, or lets in bytes that are none.
+pub fn require_utf8(db: &mut Db) -> Result<()> {
+    match db.value::<String>("SELECT current_setting('server_encoding')", args![])?.as_str() {
+        "UTF8" => Ok(()),
+        other => Err(Kind::Config.error(format_args!(
+            "the database's encoding is {other}, in which some mail is deferred for ever; \
+             copy it into a UTF8 one with pg_dump, as postconfirm-setup(7) shows"
         ))),
     }
 }
@@ -59,6 +87,11 @@ pub fn migrate(db: &mut Db) -> Result<usize> {
              SELECT set_config('search_path', current_setting('search_path') || ', pg_temp', true)",
         )?;
         let found = version(db)?;
+        // A site that runs on us already must not lose all mail to an upgrade over what costs it some.
+        if found <= LAST_OF_PYTHON {
+            require_utf8(db)?;
+        }
+        hand_back::undo(db)?;
         for (sql, number) in MIGRATIONS.iter().zip(1usize..).skip(found) {
             db.script(sql).map_err(|error| error.during(format_args!("migration {number}")))?;
             let record =

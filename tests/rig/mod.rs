@@ -4,6 +4,7 @@ pub mod browser;
 pub mod dns;
 pub mod http;
 pub mod mailman;
+pub mod manual;
 pub mod milter;
 pub mod opendkim;
 pub mod policy;
@@ -11,6 +12,7 @@ pub mod ports;
 pub mod postfix;
 pub mod postgres;
 pub mod relay;
+pub mod scanner;
 #[path = "../../src/base/testing.rs"]
 pub mod seeded;
 pub mod sendmail;

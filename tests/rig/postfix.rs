@@ -22,6 +22,17 @@ impl Postfix {
         Postfix { port, no_milter_port, _script: Tethered::start(script.arg(milter).args(settings)), scratch }
     }
 
+    /// Debian's stock configuration, on loopback, after these shell commands. `settings` come before them.
+    pub fn from_recipe(recipe: &str, sink_port: u16, settings: &[&str]) -> Postfix {
+        let scratch = Scratch::default();
+        Postfix::start(&scratch.write("recipe", recipe), sink_port, settings)
+    }
+
+    /// What `MAIL_CONFIG` names.
+    pub fn configuration(&self) -> String {
+        self.scratch.path("postfix/etc")
+    }
+
     /// Sends as the mail's client would, and returns the first refusal or the last reply.
     pub fn send(&self, mail: &Mail) -> String {
         let mut smtp = Smtp::connect(self.port);

@@ -92,6 +92,8 @@ impl Site {
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.binary);
         command.args(arguments).args(["-c", &self.scratch.path("postconfirm.cfg")]).stdin(Stdio::null());
+        // Or `check` would speak of this machine's own Postfix.
+        command.env("MAIL_CONFIG", self.scratch.path("postfix"));
         command
     }
 

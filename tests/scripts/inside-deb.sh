@@ -10,8 +10,11 @@ step() { echo "== $*"; }
 apt_get() { apt-get --yes --no-install-recommends "$@" >apt.log 2>&1 || { cat apt.log && false; }; }
 logged() { await "'$1' in syslog" grep -qs "postconfirm\[[0-9]*\]: .*$1" /var/log/mail.log; }
 held() { runuser -u postgres -- psql -Atc 'SELECT count(*) FROM stash' postconfirm; }
-has_stopped() { ! pgrep -x postconfirm; }
-runs_unprivileged() { [ "$(ps -o user:20= -C postconfirm)" = postconfirm ]; }
+# Nothing here may use procps, which the package does not depend on.
+has_stopped() { ! pidof postconfirm; }
+runs_unprivileged() { [ "$(stat -c %U "/proc/$(pidof postconfirm)")" = postconfirm ]; }
+sql() { runuser -u postconfirm -- psql -qAt -v ON_ERROR_STOP=1 "$@" postconfirm; }
+empty_database() { sql -c 'SET client_min_messages = error' -c 'DROP SCHEMA public CASCADE' -c 'CREATE SCHEMA public'; }
 
 step "Without PostgreSQL it installs, and says what to do"
 apt_get install ./postconfirm.deb
@@ -37,12 +40,14 @@ systemctl restart postfix@-
 start_sink /tmp/delivered 2525
 [ -z "$(postconfirm check 2>&1)" ]
 postconfirm recipient challenge list@example.org
+postconfirm check 2>&1 | grep 'set local_domains' >/dev/null
 sleep 1
 send 25 alice@example.net list@example.org Hello "My first post."
 challenge=$(await "the challenge" grep -rl '^Subject: Confirm:' /tmp/delivered)
 systemctl restart rsyslog
 send 25 alice@example.net list@example.org "Re: $(sed -n 's/^Subject: //p' "$challenge")" ""
 await "the post" grep -rq 'My first post' /tmp/delivered
+[ ! -e /bin/kill ]
 systemctl reload postconfirm
 for line in verdict=hold reason=confirmed 'mail=release status=sent' reloaded; do logged "$line"; done
 
@@ -66,7 +71,7 @@ grep -q 'warning: milter' reported
 if grep -Ev 'warning: |error: |working again' reported; then false; fi
 
 step "The cron jobs are quiet, and completion completes"
-grep '^[0-9]' /etc/cron.d/postconfirm | while read -r _ _ _ _ _ user job; do
+grep '^[0-9*]' /etc/cron.d/postconfirm | while read -r _ _ _ _ _ user job; do
     [ -z "$(runuser -u "$user" -- sh -c "$job" 2>&1)" ]
 done
 [ "$(purge_stash -n)" = 'dry run: 0 messages deleted, 0 senders expired' ]
@@ -89,23 +94,33 @@ for action in reload restart status stop; do init $action; done
 has_stopped
 systemctl start postconfirm
 
-step "An upgrade migrates, restarts, and keeps the key and the configuration"
+step "The Python postconfirm's database is left as it is"
+apt_get purge postconfirm
+empty_database
+sql -f - -c "INSERT INTO config VALUES ('schema', '2')" <schema2.sql
+apt_get install ./postconfirm.deb
+grep -q 'left as it is' apt.log
+[ "$(sql -c 'SELECT value FROM config')" = 2 ]
+empty_database
+apt_get purge postconfirm
+
+step "An upgrade from the released package keeps the key, the configuration and a challenge in flight"
+apt_get install ./released.deb
+await "the released daemon" postconfirm status >/dev/null
+postconfirm recipient challenge list@example.org
+sleep 1
+send 25 bob@example.net list@example.org Hello "Never confirmed."
+send 25 carol@example.net list@example.org Hello "Held before the upgrade."
+challenge=$(await "the challenge" grep -rl '^To: .*carol@' /tmp/delivered)
 echo "admin_address: 'root@example.org'" >>/etc/postconfirm/postconfirm.cfg
-before=$(cat /etc/postconfirm/*) daemon=$(pgrep -x postconfirm)
-dpkg-deb --raw-extract postconfirm.deb next
-sed -i 's/^Version: .*/&.1/' next/DEBIAN/control
-dpkg-deb -Znone --build next next.deb >/dev/null
-# Schema 2, with a message as the Python postconfirm holds it, stands in for an older release's.
-sql() { runuser -u postconfirm -- psql -qAt -v ON_ERROR_STOP=1 "$@" postconfirm; }
-sql -c 'CREATE SCHEMA kept' -c 'CREATE TABLE kept.stash AS SELECT sender, recipients FROM stash' \
-    -c 'SET client_min_messages = error' -c 'DROP SCHEMA public CASCADE' -c 'CREATE SCHEMA public'
-sql -f - -c "INSERT INTO config VALUES ('schema', '2') ON CONFLICT (name) DO UPDATE SET value = '2'" \
-    -c "INSERT INTO stash (sender, recipients, message) SELECT *, 'Subject: Old' FROM kept.stash" <schema2.sql
-apt_get install ./next.deb
+before=$(cat /etc/postconfirm/{key,postconfirm.cfg}) daemon=$(pidof postconfirm)
+apt_get -o Dpkg::Options::=--force-confold install ./postconfirm.deb
 await "the daemon" postconfirm status >/dev/null
-[ "$(cat /etc/postconfirm/*)" = "$before" ]
-[ "$(pgrep -x postconfirm)" != "$daemon" ]
-postconfirm stash list | grep -q bob@example.net
+[ "$(cat /etc/postconfirm/{key,postconfirm.cfg})" = "$before" ]
+[ "$(pidof postconfirm)" != "$daemon" ]
+send 25 carol@example.net list@example.org "Re: $(sed -n 's/^Subject: //p' "$challenge")" ""
+await "the post" grep -rq 'Held before the upgrade' /tmp/delivered
+await "an empty outbox" bash -c 'postconfirm status | grep " outbox=0"' >/dev/null
 
 step "Removing and purging keep the held mail, and installing again finds it"
 apt_get remove postconfirm

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Runs a private Postfix on loopback until standard input closes. The system's Postfix is not touched.
 # Usage: postfix.sh DIR SMTP_PORT NO_MILTER_PORT SINK_PORT MILTER [MAIN.CF LINE]...
+# With a file in place of MILTER, it starts from Debian's stock configuration and runs the file's commands on that.
 set -eu
 [ "$(id -u)" = 0 ] || exec sudo "$0" "$@"
 PATH=$PATH:/usr/sbin
@@ -11,7 +12,12 @@ etc=$dir/etc
 mkdir -p "$etc" "$dir/queue" "$dir/data"
 chown postfix "$dir/data"
 install -m 644 /dev/null "$dir/log"
-cat >"$etc/main.cf" <<END
+if [ -f "$milter" ]; then
+    cp /usr/share/postfix/main.cf.debian "$etc/main.cf"
+    recipe=$milter
+    milter=
+fi
+cat >>"$etc/main.cf" <<END
 compatibility_level = 3.6
 queue_directory = $dir/queue
 data_directory = $dir/data
@@ -60,6 +66,13 @@ anvil unix - - n - 1 anvil
 scache unix - - n - 1 scache
 postlog unix-dgram n - n - 1 postlogd
 END
+if [ "${recipe-}" ]; then
+    cp /usr/share/postfix/master.cf.dist "$etc/master.cf"
+    sed -i '0,/^compatibility_level/{//d}' "$etc/main.cf"
+    MAIL_CONFIG=$etc bash -eu "$recipe" >&2
+    sed -i "s/^smtp  *inet/127.0.0.1:$smtp inet/" "$etc/master.cf"
+    postconf -c "$etc" -F '*/*/chroot=n'
+fi
 # Postfix waits for a configuration file that is under two seconds old to settle.
 touch -d '1 minute ago' "$etc/main.cf" "$etc/master.cf"
 

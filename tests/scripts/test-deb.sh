@@ -1,5 +1,6 @@
 #!/bin/sh
 # Boots a clean Debian with systemd and no network, and has inside-deb.sh try the package there.
+# Usage: test-deb.sh PACKAGE RELEASED_PACKAGE
 set -eu
 [ "$(id -u)" = 0 ] || exec sudo "$0" "$@"
 deb=$(realpath "$1")
@@ -13,7 +14,7 @@ chmod 755 "$root"
 suite=$(. /etc/os-release && echo "$VERSION_CODENAME")
 # shellcheck disable=SC2016 # for apt, and for the hook's shell
 apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' 'Origin: Debian' 'Identifier: Packages' | sort -u |
-    mmdebstrap --quiet --variant=apt --include=systemd-sysv,rsyslog,cron,adduser,libssl3,procps,bash-completion,man-db \
+    mmdebstrap --quiet --variant=apt --include=systemd-sysv,rsyslog,cron,adduser,libssl3,bash-completion,man-db \
         --skip=cleanup/apt --customize-hook='APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq install -d postgresql postfix' \
         "$suite" "$root" -
 
@@ -21,6 +22,7 @@ echo mx.example.test >"$root/etc/hostname"
 echo '127.0.0.1 mx.example.test localhost' >"$root/etc/hosts"
 mkdir "$root/trial"
 cp "$deb" "$root/trial/postconfirm.deb"
+cp "$2" "$root/trial/released.deb"
 cp "$scripts/inside-deb.sh" "$scripts/mail.sh" "$root/trial"
 cat "$scripts"/../../sql/000[12]_*.sql >"$root/trial/schema2.sql"
 cat >"$root/etc/systemd/system/trial.service" <<END

@@ -115,3 +115,53 @@ fn the_confirmed_are_extracted_so_that_they_can_replace_confirmlist() {
     daemon.send(&Mail::new("pending@example.net", LIST));
     assert_eq!(site.ok(&["extract-confirmed-accounts"]), "new@example.net\nold@example.net\n");
 }
+
+#[test]
+fn rows_outlive_a_missing_file_or_key_but_not_an_emptied_file() {
+    let site = Site::new("allowlists: 'allow', rejectlists: 'reject'");
+    site.scratch.write("allow", "a@x.example\nb@x.example\n");
+    let reject = site.scratch.write("reject", "b@x.example\nc@x.example\n");
+    site.ok(&["update-static-lists"]);
+    let before = site.sql(STATIC_SENDERS);
+    assert_eq!(site.count("challenges"), 1);
+    std::fs::remove_file(&reject).unwrap();
+    site.run(&["update-static-lists"]).assert_fails(0, "reject: No such file");
+    std::fs::create_dir(&reject).unwrap();
+    site.run(&["update-static-lists"]).assert_fails(0, "its rows are kept");
+    assert_eq!(site.sql(STATIC_SENDERS), before);
+
+    site.scratch.write("allow", "# nobody\n");
+    site.run(&["update-static-lists"]).assert_fails(0, "allow has become empty, so its 1 rows go");
+    assert_eq!(site.count("senders_static"), 2);
+    site.configure("allowlists: []");
+    site.ok(&["update-static-lists"]);
+    assert_eq!(site.count("senders_static"), 0);
+}
+
+#[test]
+fn a_stray_byte_garbles_nothing_else() {
+    let site = Site::new("allowlists: 'allow'");
+    site.scratch.write("allow", ["\nrené@example.net # caf".as_bytes(), b"\xe9\n"].concat());
+    site.run(&["update-static-lists"]).assert_fails(0, "allow:2: a stray byte");
+    assert_eq!(site.sql(STATIC_SENDERS), "rené@example.net|accept|allow|E");
+}
+
+#[test]
+fn an_address_with_a_wildcard_is_refused_with_its_pattern() {
+    let site = Site::new("allowlists: 'allow'");
+    let advice = r"--pattern '.*@example\.org'";
+    for wildcard in ["*@example.org", ".*@example.org"] {
+        for command in [["sender", "allow"], ["sender", "discard"], ["recipient", "challenge"]] {
+            site.run(&[&command[..], &[wildcard]].concat()).assert_fails(65, advice);
+        }
+        site.run(&["email", "add", wildcard]).assert_fails(65, "allow its domain");
+        site.scratch.write("allow", wildcard);
+        site.run(&["update-static-lists"]).assert_fails(0, "allow:1: ");
+    }
+    assert_eq!(site.count("senders") + site.count("senders_static"), 0);
+    site.ok(&["sender", "allow", "a*b@example.org"]);
+    site.set_sender("*@example.org", "accept");
+    site.run(&["check"]).assert_fails(0, advice);
+    site.ok(&["sender", "forget", "*@example.org"]);
+    site.passes_check();
+}

@@ -17,7 +17,7 @@ pub fn token(sender: &str, recipient: &str, reference: &str) -> String {
 }
 
 /// The tables as that program has them, written apart from our migrations.
-fn python_database(schema: u32) -> Site {
+pub fn python_database(schema: u32) -> Site {
     let site = Site::empty(&SHARED, "");
     for suffix in ["", "_static"] {
         site.sql(&format!(

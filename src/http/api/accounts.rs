@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::Dialect;
 use super::route::{Call, Route, ids, not_found, route};
 use super::shape::{self, ADDRESS, DOMAIN, ID, INTEGER, LINE, Shape, TEXT};
 use crate::base::error::{Error, Kind, Result};
@@ -12,12 +13,12 @@ use crate::store::{Db, Record, collect};
 
 const UPDATED: &str = "Updated.";
 
-pub fn routes() -> Vec<Route> {
+pub fn routes(dialect: Dialect) -> Vec<Route> {
     let mut routes: Vec<_> = Table::ALL.iter().flat_map(|&table| of_table(table)).collect();
     for table in [Table::Domains, Table::Emails] {
         routes.extend([of_link(Table::Users, table), of_link(table, Table::Users)].into_iter().flatten());
     }
-    routes.extend(Table::LINKED.map(overview));
+    routes.extend(Table::LINKED.map(|table| overview(table, dialect)));
     routes.push(route("PUT", "/users/{id}/quota/{quota_id}", "Give a user a quota").says(UPDATED, |call| {
         call.change(|db| link(db, (Table::Users, call.id("id")), Table::Quotas, vec![call.id("quota_id")]))
     }));
@@ -93,33 +94,48 @@ fn listing(path: &str, summary: String, table: Table, owner: Option<Table>) -> R
 }
 
 /// Users' names, each with the ids that they are linked to in one table.
-fn overview(table: Table) -> Route {
+fn overview(table: Table, dialect: Dialect) -> Route {
     let (field, shape) = match table {
+        Table::Quotas if dialect == Dialect::Chapps => ("quota_id", TEXT.optional()),
         Table::Quotas => ("quota_id", ID.optional()),
         Table::Domains => ("domain_ids", ID.list()),
         _ => ("email_ids", ID.list()),
     };
-    for_users(&format!("/users/{table}/"), format!("Map users to their {table}"), (field, shape), move |_, db, id| {
-        let linked = linked_ids(db, (Table::Users, id), table)?;
-        Ok(if table == Table::Quotas { linked.first().copied().into() } else { linked.into() })
-    })
+    for_users(
+        &format!("/users/{table}/"),
+        format!("Map users to their {table}"),
+        (field, shape),
+        move |_, db, id, _| {
+            let linked = linked_ids(db, (Table::Users, id), table)?;
+            Ok(match (table, dialect) {
+                (Table::Quotas, Dialect::Chapps) => linked.first().map(i64::to_string).into(),
+                (Table::Quotas, Dialect::Own) => linked.first().copied().into(),
+                _ => linked.into(),
+            })
+        },
+    )
 }
 
-/// A route that takes the ids of users, and gives each one's name with one more value.
+/// A route that takes the ids of users, and gives each one's name with one more value, which may add remarks.
 pub fn for_users(
     path: &str,
     summary: String,
     (field, shape): (&'static str, Shape),
-    value: impl Fn(&Call, &mut Db, i64) -> Result<Value> + Send + Sync + 'static,
+    value: impl Fn(&Call, &mut Db, i64, &mut Vec<String>) -> Result<Value> + Send + Sync + 'static,
 ) -> Route {
     let entry = Shape::Object(vec![("user_name", TEXT), (field, shape)]);
     let list = move |call: &Call| {
         let (mut db, mut entries, mut remarks) = (call.db()?, Vec::new(), Vec::new());
         for id in std::collections::BTreeSet::from_iter(ids(&call.body)) {
             match accounts::get(&mut db, Table::Users, id)? {
-                Some(user) => entries.push(json!({"user_name": user["name"], field: value(call, &mut db, id)?})),
+                Some(user) => {
+                    entries.push(json!({"user_name": user["name"], field: value(call, &mut db, id, &mut remarks)?}))
+                }
                 None => remarks.push(missing(Table::Users, id).to_string()),
             }
+        }
+        if entries.is_empty() && field == "quota_id" && call.api.dialect() == Dialect::Chapps {
+            return not_found("no users match");
         }
         Ok(json!({"response": entries, "remarks": remarks}))
     };

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::accounts::for_users;
-use super::route::{Call, Route, ids, route};
+use super::route::{Call, Route, ids, not_found, route};
 use super::shape::{ID, INTEGER, NAME, Shape, TEXT};
-use super::{JSON, detail};
+use super::{Dialect, JSON, detail};
 use crate::base::error::{Kind, Result};
 use crate::greylist::operations::filter;
 use crate::mail::Address;
@@ -22,10 +22,16 @@ const AUTHORIZED: &str = "AUTHORIZED";
 const PROHIBITED: &str = "PROHIBITED";
 const NO_SUCH_USER: &str = "NOT CACHED";
 
-pub fn routes() -> Vec<Route> {
-    let left = |call: &Call, db: &mut Db, id| {
-        Ok(operations::usage(db, id, &call.settings().policy.quota)?["remaining"].take())
+pub fn routes(dialect: Dialect) -> Vec<Route> {
+    let left = move |call: &Call, db: &mut Db, id, remarks: &mut Vec<String>| {
+        let mut usage = operations::usage(db, id, &call.settings().policy.quota)?;
+        if dialect == Dialect::Own {
+            return Ok(usage["remaining"].take());
+        }
+        remarks.extend(remarks_of_chapps(db, id, &usage)?);
+        Ok(usage["remaining"].to_string().into())
     };
+    let left_shape = if dialect == Dialect::Own { INTEGER } else { TEXT };
     let of_user = |method, summary, handler: fn(&Call) -> Result<Value>| {
         let fields = vec![("response", INTEGER), ("remarks", TEXT.list())];
         route(method, "/live/quota/{user_id}", summary).gives_all(fields, handler).takes(NAME.optional())
@@ -46,9 +52,9 @@ pub fn routes() -> Vec<Route> {
         Ok(detail(501, "postconfirm never rewrites its configuration file; edit the file, and send the daemon SIGHUP"))
     });
     vec![
-        for_users("/live/quota/", "Show what users have left".into(), ("quota_avail", INTEGER), left),
+        for_users("/live/quota/", "Show what users have left".into(), ("quota_avail", left_shape), left),
         of_user("GET", "Show what a user has left; with id 0, the body names the user", remaining),
-        of_user("POST", "Show what a user has left; a changed limit is in force already", remaining),
+        of_user("POST", "Show what a user has left; a changed limit is in force already", refresh),
         of_user("DELETE", "Forget what a user has sent, and give the units dropped", reset),
         of_pair("GET"),
         of_pair("DELETE"),
@@ -78,20 +84,60 @@ fn usage(call: &Call, db: &mut Db) -> Result<(i64, Value)> {
     Ok((id, operations::usage(db, id, &call.settings().policy.quota)?))
 }
 
-fn with_remarks(units: &Value, usage: &Value) -> Value {
-    let no_quota =
-        usage["limit"].is_null().then(|| format!("{} has no quota", usage["user"].as_str().unwrap_or_default()));
-    json!({"response": units, "remarks": no_quota.as_slice()})
+fn name(usage: &Value) -> &str {
+    usage["user"].as_str().unwrap_or_default()
+}
+
+fn own_remarks(usage: &Value) -> Vec<String> {
+    usage["limit"].is_null().then(|| format!("{} has no quota", name(usage))).into_iter().collect()
+}
+
+/// Clients match on these words, so they are CHAPPS's own.
+fn remarks_of_chapps(db: &mut Db, id: i64, usage: &Value) -> Result<Vec<String>> {
+    let mut remarks =
+        Vec::from_iter(quota::last_attempt(db, id)?.map(|time| format!("Last send attempt was at {time}")));
+    if usage["limit"].is_null() {
+        remarks.push(format!("There is no quota configured for user {}.", name(usage)));
+        remarks.push("No limit could be found; returning zero xmits remaining.".into());
+    }
+    Ok(remarks)
 }
 
 fn remaining(call: &Call) -> Result<Value> {
-    usage(call, &mut call.db()?).map(|(_, usage)| with_remarks(&usage["remaining"], &usage))
+    let mut db = call.db()?;
+    let (id, usage) = usage(call, &mut db)?;
+    let remarks = match call.api.dialect() {
+        Dialect::Own => own_remarks(&usage),
+        Dialect::Chapps => remarks_of_chapps(&mut db, id, &usage)?,
+    };
+    Ok(json!({"response": usage["remaining"], "remarks": remarks}))
+}
+
+fn refresh(call: &Call) -> Result<Value> {
+    if call.api.dialect() == Dialect::Own {
+        return remaining(call);
+    }
+    let mut db = call.db()?;
+    let (id, usage) = usage(call, &mut db)?;
+    if usage["limit"].is_null() {
+        return not_found(format_args!("{} has no quota", name(&usage)));
+    }
+    let mut remarks = vec![format!("Quota policy config cache reset for {}", name(&usage))];
+    remarks.extend(remarks_of_chapps(&mut db, id, &usage)?);
+    Ok(json!({"response": usage["remaining"], "remarks": remarks}))
 }
 
 fn reset(call: &Call) -> Result<Value> {
     call.change(|db| {
         let (id, usage) = usage(call, db)?;
-        Ok(with_remarks(&quota::reset(db, id, call.settings().policy.quota.window)?.into(), &usage))
+        let (dropped, user) = (quota::reset(db, id, call.settings().policy.quota.window)?, name(&usage));
+        let mut remarks = own_remarks(&usage);
+        if call.api.dialect() == Dialect::Chapps {
+            let done = if dropped > 0 { "Attempts (quota) reset" } else { "No attempts to reset" };
+            remarks = vec![format!("{done} for {user}: {dropped} xmits dropped")];
+            remarks.extend(usage["limit"].is_null().then(|| format!("User {user} has no assigned quota.")));
+        }
+        Ok(json!({"response": dropped, "remarks": remarks}))
     })
 }
 
@@ -148,7 +194,10 @@ fn live_entry(call: &Call, row: Filter) -> Result<Entry> {
 
 fn first_seen(call: &Call) -> Result<Value> {
     let [client, sender, recipient] = ["client_address", "sender", "recipient"].map(|name| call.body[name].as_str());
-    Ok(f64::from(live_entry(call, greylist_row(call, client, sender, recipient))?.first_seen).into())
+    let (row, settings) = (greylist_row(call, client, sender, recipient), &call.settings().policy.greylist);
+    let (seconds, micros) = greylist::first_sight(&mut call.db()?, &row, settings)?.unwrap_or_default();
+    let fraction = if call.api.dialect() == Dialect::Chapps { micros as f64 / 1e6 } else { 0.0 };
+    Ok((seconds as f64 + fraction).into())
 }
 
 /// We keep a count and the latest time, and no message's instance.

@@ -32,19 +32,24 @@ pub use tokens::Tokens;
 const JSON: &str = "application/json";
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
-    let groups = [
-        accounts::routes,
-        live::routes,
-        rules::routes,
-        owners::routes,
-        held::routes,
-        blocked::routes,
-        monitoring::routes,
-        openapi::routes,
-    ];
-    groups.into_iter().flat_map(|routes| routes()).collect()
-});
+static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| routes(Dialect::Own));
+static CHAPPS_ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| routes(Dialect::Chapps));
+
+/// Whose replies are given, where ours and CHAPPS's differ.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Dialect {
+    Own,
+    Chapps,
+}
+
+fn routes(dialect: Dialect) -> Vec<Route> {
+    let others = [rules::routes, owners::routes, held::routes, blocked::routes, monitoring::routes, openapi::routes];
+    accounts::routes(dialect)
+        .into_iter()
+        .chain(live::routes(dialect))
+        .chain(others.iter().flat_map(|routes| routes()))
+        .collect()
+}
 
 pub struct Api {
     settings: Arc<Settings>,
@@ -58,6 +63,14 @@ pub struct Api {
 impl Api {
     pub fn new(settings: Arc<Settings>, store: Store, scoping: Scoping, tokens: Tokens) -> Result<Api> {
         Ok(Api { ledger: Ledger::new(&settings)?, settings, store, scoping, tokens })
+    }
+
+    fn dialect(&self) -> Dialect {
+        if self.settings.chapps_replies { Dialect::Chapps } else { Dialect::Own }
+    }
+
+    fn routes(&self) -> &'static [Route] {
+        if self.dialect() == Dialect::Chapps { &CHAPPS_ROUTES } else { &ROUTES }
     }
 
     fn run(&self, route: &Route, request: &Request, host: &Host) -> Result<Response> {
@@ -94,9 +107,12 @@ impl Api {
     }
 
     fn dispatch(&self, request: &Request, host: &Host) -> Response {
-        let closest = ROUTES.iter().filter_map(|route| route.closeness(&request.path)).max();
-        let here: Vec<_> =
-            ROUTES.iter().filter(|route| closest.is_some() && route.closeness(&request.path) == closest).collect();
+        let closest = self.routes().iter().filter_map(|route| route.closeness(&request.path)).max();
+        let here: Vec<_> = self
+            .routes()
+            .iter()
+            .filter(|route| closest.is_some() && route.closeness(&request.path) == closest)
+            .collect();
         let method = if request.is_reading() { "GET" } else { &request.method };
         let is_open = here.first().is_some_and(|route| !route.needs_token);
         if !is_open && !request.bearer_token.as_ref().is_some_and(|token| self.tokens.admit(token)) {

@@ -15,6 +15,8 @@ use crate::store::{greylist, outbox, quota, senders, stash};
 
 /// The daemon asks the database for news more than once a second.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+/// Prometheus gives a scrape ten seconds, and then keeps nothing of it.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 pub fn routes() -> Vec<Route> {
     let health = route("GET", "/healthz", "Say whether the daemon is in touch with its database").sends(JSON, health);
@@ -66,7 +68,8 @@ fn metrics(call: &Call) -> Result<Response> {
 }
 
 fn census(call: &Call, page: &mut Exposition) -> Result<()> {
-    let (mut db, policy) = (call.db()?, &call.settings().policy);
+    call.host.readiness.clone()?;
+    let (mut db, policy) = (call.api.store.with_patience(Some(PATIENCE)).connect()?, &call.settings().policy);
     page.by_state("senders", "Senders in the database.", senders::census(&mut db)?);
     page.by_state("held_messages", "Messages in the stash.", stash::census(&mut db)?);
     let (depth, age) = outbox::census(&mut db)?;
@@ -76,11 +79,7 @@ fn census(call: &Call, page: &mut Exposition) -> Result<()> {
         page.gauge("greylist_keys", "Rows in the greylist.", greylist::count(&mut db)?);
     }
     if policy.runs(Check::Quota) {
-        page.gauge(
-            "users_at_quota",
-            "Users who can send no more just now.",
-            quota::exhausted(&mut db, policy.quota.window)?,
-        );
+        page.gauge("users_at_quota", "Users who can send no more just now.", quota::exhausted(&mut db, &policy.quota)?);
     }
     Ok(())
 }

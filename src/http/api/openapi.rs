@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::route::{Answer, Call, Route, route};
 use super::shape::{INTEGER, Shape, TEXT};
-use super::{JSON, ROUTES, VERSION, detail, send_json};
+use super::{JSON, VERSION, detail, send_json};
 use crate::base::error::Result;
 use crate::http::Response;
 use crate::http::response::phrase;
@@ -13,20 +13,27 @@ use crate::http::response::phrase;
 const REFUSALS: [u16; 6] = [400, 408, 411, 413, 429, 431];
 
 pub fn routes() -> Vec<Route> {
-    let pointer =
-        |path| Route { status: 307, ..route("GET", path, "Go to the OpenAPI document").sends(JSON, redirect) };
-    let this = route("GET", "/openapi.json", "This document").sends(JSON, |_| Ok(send_json(200, &document())));
-    vec![this, pointer("/docs"), pointer("/redoc")]
+    let pointer = |path, redirect: fn(&Call) -> Result<Response>| Route {
+        status: 307,
+        ..route("GET", path, "Go to the OpenAPI document").sends(JSON, redirect)
+    };
+    let this = route("GET", "/openapi.json", "This document")
+        .sends(JSON, |call| Ok(send_json(200, &document(call.api.routes()))));
+    // Locations are relative, for the sake of proxies. So `/docs/`, with its slash, takes a second step.
+    let from_beside = ["/docs", "/redoc"].map(|path| pointer(path, |_| redirect("openapi.json")));
+    let from_below =
+        ["/docs/openapi.json", "/redoc/openapi.json"].map(|path| pointer(path, |_| redirect("../openapi.json")));
+    [this].into_iter().chain(from_beside).chain(from_below).collect()
 }
 
 /// CHAPPS has pages there that load their scripts from other sites.
-fn redirect(_: &Call) -> Result<Response> {
-    Ok(detail(307, "open openapi.json in any OpenAPI viewer").with("Location", "openapi.json"))
+fn redirect(location: &'static str) -> Result<Response> {
+    Ok(detail(307, "open openapi.json in any OpenAPI viewer").with("Location", location))
 }
 
-fn document() -> Value {
+fn document(routes: &[Route]) -> Value {
     let mut paths = json!({});
-    for route in ROUTES.iter().filter(|route| route.status != 307) {
+    for route in routes.iter().filter(|route| route.status != 307) {
         paths[&route.path][route.method.to_lowercase()] = operation(route);
     }
     let invalid = Shape::Object(vec![("status_code", INTEGER), ("message", TEXT), ("data", TEXT.optional())]);

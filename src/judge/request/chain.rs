@@ -9,7 +9,7 @@ use crate::config::greylist::OnTrouble;
 use crate::config::policy::{Check, Policy};
 use crate::judge::Services;
 use crate::mail::Address;
-use crate::policy::Request;
+use crate::policy::{Request, Stage};
 
 pub const SPF_HEADER: &str = "PREPEND Received-SPF: ";
 
@@ -52,6 +52,7 @@ pub struct Ruling {
 pub struct Message {
     identity: [String; 3],
     pub spf: Option<spf::Outcome>,
+    pub was_asked_about_recipient: bool,
     has_spf_header: bool,
     has_greylist_header: bool,
     /// Some recipient of the message got past greylisting, for whatever reason.
@@ -89,14 +90,15 @@ impl<'a> Chain<'a> {
         if identity[0].is_empty() || message.identity != identity {
             *message = Message { identity: identity.map(String::from), ..Message::default() };
         }
+        message.was_asked_about_recipient |= request.stage() == Stage::Recipient;
         let client = identity[1].parse::<IpAddr>().ok().map(|address| address.to_canonical());
         Chain {
             services,
             settings: &services.settings.policy,
             checks,
             request,
-            sender: Address::new(identity[2]),
-            recipient: Address::new(request.get("recipient")),
+            sender: Address::unquoted(identity[2]),
+            recipient: Address::unquoted(request.get("recipient")),
             message,
             is_rehearsal,
             ruling: Ruling { client, ..Ruling::default() },
@@ -127,7 +129,12 @@ impl<'a> Chain<'a> {
     pub fn attempt(&mut self, check: Check, run: impl FnOnce(&mut Self) -> Result<()>) {
         let Err(error) = run(self) else { return };
         self.ruling.trouble = Some(error);
-        if check == Check::Greylist && self.settings.greylist.on_trouble == OnTrouble::Pass {
+        let on_trouble = match check {
+            Check::Greylist => self.settings.greylist.on_trouble,
+            Check::Spf => self.settings.spf.on_trouble,
+            Check::SenderAuth | Check::Quota => OnTrouble::Defer,
+        };
+        if on_trouble == OnTrouble::Pass {
             self.pass(check, Aside::Trouble);
         } else {
             self.note(check, Verdict::Trouble, Aside::Trouble);

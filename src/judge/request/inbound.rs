@@ -1,6 +1,7 @@
 //! The checks `spf` and `greylist`, each of which draws on the other.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::chain::{Aside, Chain, SPF_HEADER};
 use crate::auth::{Status, spf};
@@ -14,6 +15,9 @@ use crate::greylist::{Attempt, Reason};
 use crate::policy::{Stage, fill};
 use crate::store::accounts::DomainFlags;
 use crate::store::senders::State;
+
+/// After this long without news the database is taken to be away, and no request waits for it.
+const LONGEST_SILENCE: Duration = Duration::from_secs(2);
 
 named! {
     /// Why a request is let through unexamined, or in spite of its triplet.
@@ -129,7 +133,7 @@ impl Chain<'_> {
         let judgement = greylist.judge(&Attempt { client, sender, recipient, proven_domain, has_passed })?;
         let decision = judgement.decision;
         if decision.defers()
-            && let Some(exemption) = self.sender_exemption(client, proven_domain)?
+            && let Some(exemption) = self.sender_exemption(client, proven_domain)
         {
             self.pass(check, exemption);
             return Ok(());
@@ -155,28 +159,31 @@ impl Chain<'_> {
     }
 
     /// Every reason to spare a sender who would otherwise wait belongs here. It is asked last, as it may
-    /// need the database. `proven_domain` has passed SPF.
-    fn sender_exemption(&self, client: IpAddr, proven_domain: Option<&str>) -> Result<Option<Exemption>> {
+    /// need the database; while that is away the sender just waits. `proven_domain` has passed SPF.
+    fn sender_exemption(&self, client: IpAddr, proven_domain: Option<&str>) -> Option<Exemption> {
         let (services, shared) = (self.services, &self.services.shared);
         if let Some((ledger, domain)) = services.ledger.as_ref().zip(proven_domain)
             && ledger.skips_greylisting(client, self.request.get("client_name"), domain)
         {
-            return Ok(Some(Exemption::DomainWhitelisted));
+            return Some(Exemption::DomainWhitelisted);
         }
         if self.sender.is_null() {
-            return Ok(None);
+            return None;
         }
         let may_be_reply = self.settings.confirm_correspondents
             && (self.recipient.folded() == services.settings.challenge.remail_sender.folded()
-                || services.confirm.recipients.is_protected(&self.recipient)?);
+                || services.confirm.recipients.is_protected(&self.recipient).unwrap_or(false));
         if !may_be_reply && proven_domain.is_none() {
-            return Ok(None);
+            return None;
         }
-        Ok(match shared.directory.standing(&self.sender.identity(), &shared.store)?.state {
+        let identity = self.sender.identity();
+        let is_in_touch = shared.last_in_step().is_some_and(|when| when.elapsed() < LONGEST_SILENCE);
+        let looked_up = is_in_touch.then(|| shared.directory.standing(&identity, &shared.store).ok()).flatten();
+        match looked_up.or_else(|| shared.directory.recall(&identity))?.state {
             State::Accept if proven_domain.is_some() => Some(Exemption::ConfirmedSender),
             State::Confirm if may_be_reply => Some(Exemption::ChallengeReply),
             _ => None,
-        })
+        }
     }
 
     fn client_exemption(&self, client: IpAddr) -> Option<Exemption> {
@@ -222,6 +229,11 @@ impl Chain<'_> {
         }
         let shared = &self.services.shared;
         self.services.require_fresh()?;
+        // At DATA Postfix names no recipient if there are several, and any of them may be in a flagged domain.
+        let is_at_data = matches!(self.request.stage(), Stage::Data | Stage::EndOfMessage);
+        if is_at_data && self.recipient.is_null() && !self.message.was_asked_about_recipient {
+            return shared.policy.accounts.any_domain(&shared.store).map(flag);
+        }
         shared.policy.accounts.domain(self.recipient.domain(), &shared.store).map(flag)
     }
 

@@ -16,7 +16,7 @@ use crate::config::Settings;
 use crate::config::policy::Check;
 use crate::greylist::{self, Greylist};
 use crate::logging::{Line, counters};
-use crate::outbound::Accounts;
+use crate::outbound::{Accounts, DryRunCharges};
 use crate::policy::Request;
 use crate::store::Store;
 use chain::Chain;
@@ -27,6 +27,7 @@ pub use chain::{Message, Ruling, Verdict};
 pub struct Memory {
     greylist: Arc<greylist::Memory>,
     accounts: Accounts,
+    dry_run_charges: DryRunCharges,
 }
 
 impl Memory {

@@ -8,7 +8,7 @@ const MOST_TITLES: usize = 20;
 pub type Row = (usize, Vec<String>);
 
 /// The rows, each with the wanted columns in their order. Columns after the first `required` may be absent, and
-/// are then empty. Without a header, the file's columns are taken to be in the wanted order.
+/// are then empty. Without a header, the file's columns are taken to be in the wanted order, unless they are all ids.
 pub fn read(text: &str, columns: &[&str], required: usize) -> Result<Vec<Row>, (usize, String)> {
     let places_in = |cells: &[String]| -> Option<Vec<Option<usize>>> {
         let names = |cell: &String, column: &str| {
@@ -27,11 +27,15 @@ pub fn read(text: &str, columns: &[&str], required: usize) -> Result<Vec<Row>, (
     // Rows above a header are titles, unless they look like data.
     let titles = header.filter(|&at| !rows[..at].iter().any(is_data)).unwrap_or(0);
     let mut places: Vec<_> = (0..columns.len()).map(Some).collect();
-    let mut picked = Vec::new();
+    let (mut picked, mut is_order_known) = (Vec::new(), !columns.iter().all(|column| column.ends_with("_id")));
     for (line, mut cells) in rows.drain(titles..) {
         if let Some(named) = places_in(&cells) {
-            places = named;
+            (places, is_order_known) = (named, true);
         } else if !cells[0].starts_with('#') && !cells[0].starts_with("+-") {
+            if !is_order_known {
+                let names = columns.join(" and ");
+                return Err((line, format!("add a header with {names} in this file's order; CHAPPS has had both")));
+            }
             if places[..required].iter().any(|place| place.is_none_or(|place| place >= cells.len())) {
                 return Err((line, format!("expected the columns {}", columns[..required].join(", "))));
             }
@@ -46,14 +50,17 @@ pub fn read(text: &str, columns: &[&str], required: usize) -> Result<Vec<Row>, (
 fn split(text: &str, delimiter: char) -> Vec<Row> {
     let (mut rows, mut cells, mut cell) = (Vec::new(), Vec::new(), String::new());
     let (mut line, mut first_line, mut is_quoted) = (1, 1, false);
-    let mut characters = text.chars().chain(['\n']).peekable();
-    while let Some(character) = characters.next() {
+    let quotes_every_cell = delimiter != '\t' || text.trim_start().starts_with('"');
+    let mut characters = text.char_indices().chain([(text.len(), '\n')]).peekable();
+    while let Some((at, character)) = characters.next() {
         line += usize::from(character == '\n');
         match character {
-            '"' if is_quoted && characters.next_if_eq(&'"').is_some() => cell.push('"'),
-            '"' if is_quoted || cell.trim().is_empty() => is_quoted = !is_quoted,
+            '"' if is_quoted && characters.next_if(|next| next.1 == '"').is_some() => cell.push('"'),
+            '"' if is_quoted || cell.trim().is_empty() && (quotes_every_cell || needs_its_quotes(&text[at + 1..])) => {
+                is_quoted = !is_quoted
+            }
             // MySQL doubles a backslash in its tab-separated output.
-            '\\' if delimiter == '\t' && characters.next_if_eq(&'\\').is_some() => cell.push('\\'),
+            '\\' if delimiter == '\t' && characters.next_if(|next| next.1 == '\\').is_some() => cell.push('\\'),
             _ if is_quoted && characters.peek().is_some() || character != delimiter && character != '\n' => {
                 cell.push(character)
             }
@@ -67,6 +74,21 @@ fn split(text: &str, delimiter: char) -> Vec<Row> {
         }
     }
     rows
+}
+
+/// Whether a tab-separated cell, given from after its opening quote, is quoted as a spreadsheet does it. MySQL quotes
+/// nothing, so any other quotes are part of the text.
+fn needs_its_quotes(rest: &str) -> bool {
+    let mut quotes = rest.match_indices('"').map(|(at, _)| at);
+    while let Some(at) = quotes.next() {
+        match rest.as_bytes().get(at + 1) {
+            Some(b'"') => drop(quotes.next()),
+            next => {
+                return matches!(next, None | Some(b'\t' | b'\n')) && rest[..at].contains(['"', '\t', '\n', ',', ';']);
+            }
+        }
+    }
+    false
 }
 
 #[cfg(test)]
@@ -96,7 +118,9 @@ mod tests {
                 String::new()
             };
             for row in &expected {
-                text += &line(&row[0], &format!("\"{}\"", row[1].replace('"', "\"\"")));
+                let is_bare = delimiter == "\t" && !row[1].contains(['"', '\t', ',', ';']);
+                let quoted = format!("\"{}\"", row[1].replace('"', "\"\""));
+                text += &line(&row[0], if is_bare { &row[1] } else { &quoted });
                 text += rng.pick(&["", "\n", "# note\n", &format!("{delimiter}\n")]);
             }
             let cells: Vec<_> =
@@ -105,6 +129,13 @@ mod tests {
             let damaged = String::from_utf8_lossy(&rng.damage(text.as_bytes())).into_owned();
             assert!(read(&damaged, &["id", "name"], 2).into_iter().flatten().all(|row| row.1.len() == 2));
         }
+    }
+
+    #[test]
+    fn the_quotes_in_mysqls_cells_are_text() {
+        let names = ["\"j doe\"@example.org", "\"al\"", "\"open", "b\"c"];
+        let text = names.iter().fold("id\tname\n".to_owned(), |text, name| format!("{text}1\t{name}\n"));
+        assert_eq!(Vec::from_iter(read(&text, &["id", "name"], 2).unwrap().iter().map(|row| &row.1[1])), names);
     }
 
     #[test]

@@ -172,6 +172,7 @@ fn convert_text(text: &str, path: &Path) -> Result<Converted> {
         block("greylist", ini.greylist()),
         block("spf", ini.spf()),
         block("dns", ini.carry(SPF, &["spf_query_timeout>timeout"])),
+        vec!["chapps_replies: true".into()],
     ]
     .concat();
     let checked = cfg::read(&lines.join("\n"), Path::new("as converted"))

@@ -188,3 +188,55 @@ fn b15_a_user_with_no_quota_can_be_given_one() {
     assert_eq!(api.ok("PUT /users/2/quota/1", ""), "Updated.");
     assert_eq!(site.json(&["quota", "show", "carol"])["limit"], 2);
 }
+
+#[test]
+fn its_exact_replies_are_given_when_asked_for() {
+    let site = site(&format!("{}, chapps_replies: true", with_policy("'greylist', 'quota'")));
+    let daemon = site.start();
+    let api = daemon.api();
+    add_alice(&api);
+    api.ok("POST /users/", r#"{"name": "bob"}"#);
+    daemon.policy().ask(&Request::from_user("alice", "alice@example.test"));
+    assert_eq!(api.ok("GET /users/quotas/", "[1]"), json!([{"user_name": "alice", "quota_id": "1"}]));
+    api.send("GET /users/quotas/", "[9]").expect(404, "");
+    assert_eq!(api.ok("GET /live/quota/", "[1]"), json!([{"user_name": "alice", "quota_avail": "1"}]));
+    let remarks = |line, body| api.whole(line, body)["remarks"].to_string();
+    let last_attempt =
+        regex::Regex::new(r#"Last send attempt was at \d\d [A-Z][a-z]{2} \d{4} [\d:]{8} \+0000"\]$"#).unwrap();
+    for (line, body) in [("GET /live/quota/", "[1]"), ("GET /live/quota/1", ""), ("POST /live/quota/1", "")] {
+        assert!(last_attempt.is_match(&remarks(line, body)), "{line}");
+    }
+    assert!(remarks("GET /live/quota/2", "").contains("There is no quota configured for user bob."));
+    assert_eq!(remarks("DELETE /live/quota/1", ""), r#"["Attempts (quota) reset for alice: 1 xmits dropped"]"#);
+
+    daemon.policy().ask(&Request::new("192.0.2.1", AL, "bo@example.test"));
+    let triplet = json!({"client_address": "192.0.2.1", "sender": AL, "recipient": "bo@example.test"}).to_string();
+    let time = wait_for("the triplet", || api.ok("GET /live/grl/tuple/", &triplet).as_f64().filter(|&time| time > 0.0));
+    assert_eq!(format!("{:.0}", time.fract() * 1e6), site.sql("SELECT first_seen_micros FROM greylist"));
+}
+
+#[test]
+fn its_documentation_pages_lead_to_the_document() {
+    let site = site("");
+    let daemon = site.start();
+    for start in ["/docs", "/docs/", "/redoc", "/redoc/"] {
+        let (mut path, mut reply) = (start.to_owned(), daemon.api().send(&format!("GET {start}"), ""));
+        for _ in 0..2 {
+            let Some(location) = reply.field("Location") else { break };
+            let folder = &path[..=path.rfind('/').unwrap()];
+            path = location.strip_prefix("..").map_or_else(|| format!("{folder}{location}"), String::from);
+            reply = daemon.api().send(&format!("GET {path}"), "");
+        }
+        reply.expect(200, "openapi");
+    }
+}
+
+#[test]
+fn metrics_give_up_on_a_hung_database() {
+    let site = site("");
+    let daemon = site.start();
+    let mut holder = site.connect();
+    // The lock ends by itself just before Prometheus would give up, and a census that waited so long would succeed.
+    holder.batch_execute("SET idle_in_transaction_session_timeout = '9s'; BEGIN; LOCK stash_static").unwrap();
+    daemon.api().send("GET /metrics", "").expect(200, "postconfirm_database_up 0");
+}

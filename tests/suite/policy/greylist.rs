@@ -48,7 +48,7 @@ fn b4_b7_keys_ignore_case_and_take_any_bytes() {
     session.expect(&long("a"), DEFER, "new");
     session.expect(&long("b"), DEFER, "new");
     wait_until("the keys", || site.count("greylist") == 4);
-    assert_eq!(site.count("greylist WHERE sender = 'jörg@example.net'"), 1);
+    assert_eq!(site.count("greylist WHERE sender = '\"jörg\"@example.net'"), 1);
 }
 
 #[test]
@@ -207,4 +207,29 @@ fn correspondents_need_no_challenge_and_an_answer_to_one_does_not_wait() {
     session.daemon.reload();
     session.daemon.send(&Mail::new(BO, "di@example.net").sent_by("bo"));
     assert_eq!(site.state_of("di@example.net"), "");
+}
+
+#[test]
+fn a_removed_listener_keeps_its_whitelists_for_as_long_as_it_serves() {
+    let site = greylisting("");
+    let mut session = Session::start(&site);
+    site.configure("");
+    assert!(session.daemon.reload().contains("reloaded"));
+    session.expect(&Request::new(CLIENT, AL, "postmaster@example.test"), "DUNNO", "recipient_whitelisted");
+    session.daemon.wait_for_log("only after a restart");
+}
+
+#[test]
+fn deleting_one_entry_does_not_reload_the_rest() {
+    let site = greylisting("delay: 0, auto_whitelist: 1");
+    let mut session = Session::start(&site);
+    session.daemon.wait_for_log("greylist keys are in memory");
+    for reason in ["new", "retried", "auto_whitelisted"] {
+        session.expect(&Request::new(CLIENT, AL, BO), "", reason);
+    }
+    crate::rig::wait_until("the rows", || site.count("greylist") == 2);
+    site.sql("DELETE FROM greylist WHERE first_seen IS NULL");
+    session.eventually(|| Request::new(CLIENT, "new@example.net", BO), "DEFER");
+    session.expect(&Request::new(CLIENT, AL, BO), "DUNNO", "known");
+    assert_eq!(session.daemon.log().matches("greylist keys are in memory").count(), 1);
 }

@@ -66,13 +66,14 @@ fn tables_load_from_any_export_all_or_nothing() {
             b"Caf\xe9 domains;;;\r\nID;Name;Greylist;Check SPF\r\n3;Example.Test;1;0\r\n;;;\r\n4;b.test;FALSE;TRUE\r\n",
         ),
         site.scratch.write("emails.csv", "\"id\",\"name\"\n\"5\",\"o'al@example.org\"\n"),
-        site.scratch.write("quota_user.csv", "7,2\n9,2\n"),
+        site.scratch.write("quota_user.csv", "user_id,quota_id\n7,2\n9,2\n"),
         site.scratch.write("email_user.csv", "user_id,email_id\n9,5\n"),
     ];
     let import = |more: &[&str]| {
         site.run(&[&["import-chapps", "tables"], &files.each_ref().map(String::as_str)[..], more].concat())
     };
     for (name, content, complaint) in [
+        ("more_domain_user.csv", "3,7\n", "more_domain_user.csv:1: add a header with user_id and domain_id"),
         ("more_users.csv", "id,name\n10,new\n11,ALICE\n", "more_users.csv:3: another user has this id or this name"),
         ("more_users.csv", "id,name\n7,bob\n", "more_users.csv:2: another user"),
         (
@@ -80,7 +81,7 @@ fn tables_load_from_any_export_all_or_nothing() {
             "id,name,quota\n3,big,\"1,000\"\n",
             "more_quotas.csv:2: expected a whole number in plain digits",
         ),
-        ("more_email_user.csv", "9,5\n9,6\n", "more_email_user.csv:2: there is no email 6"),
+        ("more_email_user.csv", "user_id,email_id\n9,5\n9,6\n", "more_email_user.csv:3: there is no email 6"),
     ] {
         import(&[&site.scratch.write(name, content)]).assert_fails(65, complaint);
     }

@@ -5,6 +5,7 @@ mod greylist;
 mod imports;
 mod outbound;
 mod peers;
+mod quota_kinds;
 mod service;
 mod spf;
 

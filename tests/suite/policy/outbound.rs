@@ -213,3 +213,32 @@ fn any_mix_of_requests_follows_the_rule() {
         site.sql("DELETE FROM quota_usage");
     }
 }
+
+#[test]
+fn senders_are_read_as_postfix_sends_them() {
+    let site = Site::new(&configuration("'sender_auth'", "", ""));
+    add_alice(&site, 1);
+    site.ok(&[
+        "user",
+        "allow",
+        "--create",
+        "alice",
+        "\"j doe\"@d.test",
+        "me@d.test",
+        "bücher.test",
+        "al@xn--mller-kva.test",
+    ]);
+    let mut session = Session::start(&site);
+    for (sender, reason) in [
+        ("j doe@d.test", "address_allowed"),
+        ("\"j doe\"@d.test", "address_allowed"),
+        ("al@müller.test", "address_allowed"),
+        ("x@xn--bcher-kva.test", "domain_allowed"),
+        ("x@BÜCHER.test", "domain_allowed"),
+        ("@boss:me@d.test", "sender_forbidden"),
+        ("<me@d.test>", "sender_forbidden"),
+        (" me@d.test", "sender_forbidden"),
+    ] {
+        session.expect(&from_alice().with("sender", sender), "", reason);
+    }
+}

@@ -114,7 +114,7 @@ fn explain_and_a_dry_run_judge_and_change_nothing() {
     session.client = Client::connect(&session.daemon.endpoints("policy")[1]);
     session.expect(&from_alice(), "DUNNO", "within_quota");
     session.expect(&from_alice().at_data(2), "DUNNO", "over_quota");
-    assert!(session.daemon.wait_for_log("verdict=reject").contains(" user=\"alice\" used=0 limit=1 dry_run=yes"));
+    assert!(session.daemon.wait_for_log("verdict=reject").contains(" user=\"alice\" used=1 limit=1 dry_run=yes"));
     session.daemon.stop();
     assert_eq!(site.count("greylist") + site.count("quota_usage") + site.count("quota_charges"), 0);
 }

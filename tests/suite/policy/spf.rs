@@ -1,10 +1,11 @@
 //! The check `spf`, alone and with greylisting.
 
 use super::{BO, Session, configuration};
-use crate::rig::Site;
 use crate::rig::dns::{Data, Fault};
-use crate::rig::policy::Request;
+use crate::rig::policy::{Client, Request};
+use crate::rig::postgres::Postgres;
 use crate::rig::world::{ELSEWHERE, HOME, World};
+use crate::rig::{Site, free_port, wait_until};
 
 const BOTH: &str = "'spf', 'greylist'";
 const DEFER: &str = "DEFER_IF_PERMIT 4.2.0 Greylisted";
@@ -155,4 +156,51 @@ fn b11_a_silent_name_server_holds_up_only_its_own_request() {
     crate::rig::wait_until("the query", || world.dns.queries() > queries);
     session.expect(&with_result("pass"), "PREPEND", "pass");
     assert!(!stalled.is_finished());
+}
+
+#[test]
+fn at_data_a_second_recipient_does_not_get_round_a_flag() {
+    let (_world, site, mut session) = start(BOTH, "", "spf: { domains: 'flagged' }, greylist: { domains: 'flagged' }");
+    session.expect(&with_result("fail").at_data(2), "PREPEND", "domain_not_flagged");
+    site.sql("INSERT INTO domains (name, check_spf, greylist) VALUES ('bücher.test', true, true)");
+    session.eventually(|| with_result("fail").at_data(2), "550");
+    session.expect(&with_result("pass").at_data(2), DEFER, "new");
+    session.expect(&with_result("fail").with("recipient", "bo@xn--bcher-kva.test"), "550", "fail");
+    let message = with_result("fail");
+    session.expect(&message, "PREPEND", "domain_not_flagged");
+    session.expect(&message.at_data(2), "DUNNO", "already_passed");
+}
+
+#[test]
+fn adding_spf_makes_no_triplet_wait_again_or_hard_to_find() {
+    let greylist = "greylist: { delay: 0, auto_whitelist: 0 }";
+    let (world, site, mut session) = start("'greylist'", "", greylist);
+    session.expect(&with_result("pass"), DEFER, "new");
+    session.expect(&with_result("pass"), "", "retried");
+    site.configure(&configuration(BOTH, "", &(world.settings("") + greylist)));
+    session.daemon.reload();
+    session.expect(&with_result("pass"), "PREPEND Received-SPF", "known");
+    session.expect(&with_result("pass").with("recipient", "cy@example.test"), DEFER, "new");
+    wait_until("the rows", || site.count("greylist") == 2);
+    assert!(site.ok(&["greylist", "show", "--client", HOME]).contains("waiting\tpass.example\t"));
+    site.ok(&["greylist", "clear", "--client", HOME]);
+    assert_eq!(site.count("greylist"), 0);
+}
+
+#[test]
+fn incoming_mail_gets_its_replies_while_the_database_is_down() {
+    let (server, world) = (Postgres::start("fsync = off"), World::default());
+    world.domain("pass.example", "-all", "");
+    let ours = Site::on(&server, &configuration(BOTH, "", &(world.settings("") + "confirm_correspondents: true")));
+    let port = free_port();
+    let ini = ours.scratch.write("chapps.ini", format!("[SPFEnforcementPolicy]\nlisten_port = {port}\n"));
+    let mut converted = ours.ok(&["import-chapps", "config", &ini]);
+    ["10225", "10226"].into_iter().for_each(|usual| converted = converted.replace(usual, &free_port().to_string()));
+    let theirs = Site::on(&server, &(world.settings("") + &converted));
+    let (mut session, _daemon) = (Session::start(&ours), theirs.start());
+    session.daemon.wait_for_log("greylist keys are in memory");
+    server.crash();
+    session.expect(&with_result("pass"), DEFER, "new");
+    session.expect(&with_result("pass").with("recipient", crate::rig::site::LIST), DEFER, "new");
+    assert_eq!(Client::connect(&format!("inet:127.0.0.1:{port}")).ask(&with_result("pass")), "DUNNO");
 }
