@@ -121,13 +121,19 @@ DECLARE
     settled boolean;
     barred boolean;
     pending boolean;
-    was text;
+    was text := 'unknown';
     is_repeat boolean := false;
 BEGIN
     PERFORM pg_advisory_xact_lock(sender_lock(who));
-    SELECT bool_or(is_settled(action)), bool_or(origin = 'never_allow'),
-           coalesce(min(lower(btrim(action))) FILTER (WHERE lower(btrim(action)) IN ('confirm', 'expired')), 'unknown')
-    INTO settled, barred, was FROM sender_rows(who);
+    -- In a flood nearly every sender is new, and finding that out takes a third of the time of reading their rows.
+    IF EXISTS (SELECT FROM senders WHERE sender_identity(sender) = who
+               UNION ALL SELECT FROM senders_static WHERE sender_identity(sender) = who
+               UNION ALL SELECT FROM never_allow WHERE sender_identity(email) = who OFFSET 0)
+    THEN
+        SELECT bool_or(is_settled(action)), bool_or(origin = 'never_allow'),
+               coalesce(min(lower(btrim(action))) FILTER (WHERE lower(btrim(action)) IN ('confirm', 'expired')), 'unknown')
+        INTO settled, barred, was FROM sender_rows(who);
+    END IF;
     pending := was = 'confirm';
     IF settled AND why NOT IN ('forged', 'new_route', 'rejected', 'mixed') OR unseen AND (settled OR barred)
        OR why = 'new_route' AND vouched_at(who, by_way_of) IS NOT NULL

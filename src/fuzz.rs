@@ -11,6 +11,7 @@ use crate::confirm::token;
 use crate::lists::mailman;
 use crate::mail::{Address, address, split_message, words};
 use crate::milter::{self, Answer, Body, Bounds, Filter, Message, Transport};
+use crate::outbound::chapps::delimited;
 use crate::{auth, dns, http, policy, review};
 
 pub struct Target {
@@ -79,6 +80,9 @@ pub const TARGETS: &[Target] = &[
         |input| drop(mailman::Answer::parse(input).map(|it| (it.complaint(), mailman::entries_of(&it.body, 0, ["email"]).is_some()))),
         b"HTTP/1.0 200 OK\r\nServer: s\r\n\r\n{\"start\": 0, \"total_size\": 1, \"entries\": [{\"email\": \"a@b\"}]}",
     ),
+    target("text_file", text_file, b"\xef\xbb\xbfren\xc3\xa9 caf\xe9\r\n\x1a"),
+    target("table", table, b"id\tname\n1\t\"a\"\"b\"\n2\t\"j doe\"@x\\\\y\n"),
+    target("private_key", auth::fuzz::private_key, b"-----BEGIN PRIVATE KEY-----\nMC4CAQAwBQYDK2VwBCIEIA==\n-----END PRIVATE KEY-----\n"),
     target("resolv_conf", dns::fuzz::resolv_conf, b"nameserver fe80::1%2 # c\n"),
     target(
         "arc",
@@ -114,6 +118,10 @@ impl Transport for Replay<'_> {}
 struct HoldAll;
 
 impl Filter for HoldAll {
+    fn mostly_edits(&self) -> bool {
+        true
+    }
+
     fn judge(&self, message: Message, body: &mut dyn Body) -> Answer {
         assert!(message.envelope.recipients.len() <= 3);
         subject(message.headers.subject().as_bytes());
@@ -132,6 +140,16 @@ fn configuration(input: &[u8]) {
     if let Ok(document) = cfg::read(&text::decode(input).replace('@', ""), Path::new("f")) {
         let _ = Settings::check(&document, &Notes::default());
     }
+}
+
+fn text_file(input: &[u8]) {
+    let mut lines = text::Lines::new(input).into_iter().flatten().flatten();
+    assert!(lines.all(|line| !line.contains(['\r', '\n'])));
+}
+
+fn table(input: &[u8]) {
+    let rows = delimited::read(&text::decode(input), &["id", "name"], 2);
+    assert!(rows.iter().flatten().all(|(_, cells)| cells.len() == 2));
 }
 
 fn http_request(input: &[u8]) {
@@ -175,6 +193,7 @@ fn address(raw: &[u8]) {
     assert!(address.folded().ends_with(address.domain()));
     let resolved = address.clone().recipient_resolved_as(Some(address::split(address.as_str()).0), "mx");
     assert!(resolved.spellings().len() < 20 && (!resolved.is_usable() || !resolved.typed().contains(char::is_control)));
+    let _ = (Address::unquoted(&text::decode(raw)).in_punycode(), address.as_wildcard());
     if let Ok(written) = Address::written(&text::decode(raw)) {
         assert!(written.is_usable() && !written.domain().is_empty());
     }

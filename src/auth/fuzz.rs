@@ -99,6 +99,10 @@ pub fn arc(message: &[u8]) {
 }
 
 /// The value of a `Received` field.
+pub fn private_key(file: &[u8]) {
+    let _ = super::dkim::PrivateKey::parse(file);
+}
+
 pub fn received(value: &[u8]) {
     let Some(client) = crate::mail::received::client(value) else { return };
     assert!(client.address.is_some() && is_printable(&client.helo) && is_printable(&client.name.unwrap_or_default()));

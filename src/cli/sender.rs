@@ -150,7 +150,9 @@ fn list(call: &Call) -> Result<()> {
 }
 
 fn show(call: &Call) -> Result<()> {
-    let sender = operations::describe_sender(&mut call.db()?, &subjects(call)?[0], &call.settings()?.limits)?;
+    let limits = &call.settings()?.limits;
+    let subject = Subject::to_show(&call.operands()[0], call.has("pattern"), limits)?;
+    let sender = operations::describe_sender(&mut call.db()?, &subject, limits)?;
     if call.has("json") { output::json(&sender) } else { print(&sender) }
 }
 

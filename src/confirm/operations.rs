@@ -40,6 +40,12 @@ impl Subject {
         checked.map_err(|cause| Kind::Data.error(cause))
     }
 
+    /// For looking up: mail can come from an address that no rule may name.
+    pub fn to_show(text: &str, is_pattern: bool, limits: &Limits) -> Result<Subject> {
+        let address = Address::written(text).ok().filter(|_| !is_pattern);
+        address.map_or_else(|| Subject::new(text, is_pattern, limits), |address| Ok(Subject::Address(address)))
+    }
+
     pub fn is_pattern(&self) -> bool {
         matches!(self, Subject::Pattern(_))
     }

@@ -37,6 +37,10 @@ impl Filter for Daemon {
         message::judge(&services, &mut arrival, purpose).answer(&arrival, &services.settings)
     }
 
+    fn mostly_edits(&self) -> bool {
+        self.services().authenticator.is_some()
+    }
+
     fn trouble(&self) -> Option<String> {
         self.services().try_out().err().map(|error| error.to_string())
     }

@@ -9,7 +9,6 @@ use super::{Signer, stamp};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::base::named::Named;
-use crate::base::random;
 use crate::base::sync::{Bell, Mutex};
 use crate::config::Limits;
 use crate::config::relay::Relay;
@@ -181,7 +180,7 @@ impl<'a> Courier<'a> {
         let Some(content) = content else { return outbox::withdraw(db, item.id) };
         let fates = match item.recipients.is_empty() {
             true => vec![Fate::Refused("the message has no recipients".into())],
-            false => match self.send(db, &item, &content, orders)? {
+            false => match self.send(&item, &content, orders)? {
                 Some(fates) => fates,
                 None => return outbox::take_turn_back(db, &item),
             },
@@ -192,12 +191,10 @@ impl<'a> Courier<'a> {
     }
 
     /// None when the relay cannot be reached.
-    fn send(&mut self, db: &mut Db, item: &Item, content: &[u8], orders: &Orders) -> Result<Option<Vec<Fate>>> {
+    fn send(&mut self, item: &Item, content: &[u8], orders: &Orders) -> Result<Option<Vec<Fate>>> {
         // Held mail was written by someone else, and our domain must not vouch for it.
         let signatures =
             if item.kind == MailKind::Release { String::new() } else { orders.signer.fields_for(content)? };
-        let flight = i64::from_be_bytes(random::bytes());
-        outbox::begin_flight(db, flight)?;
         let just_used = self.last_sent.elapsed() < Duration::from_millis(100);
         let kept = self.mailer.take().and_then(|(mut mailer, _)| (just_used || mailer.is_alive()).then_some(mailer));
         let is_new = kept.is_none();
@@ -213,7 +210,7 @@ impl<'a> Courier<'a> {
             Mail { sender: &item.sender, recipients: &item.recipients, dsn, content, utf8_header: item.smtputf8 };
         self.depot.in_hand.lock().insert(item.id);
         let fates =
-            mailer.send(&mail, |accepted| stamp::field(orders.key, flight, &item.sender, accepted) + &signatures);
+            mailer.send(&mail, |accepted| stamp::field(orders.key, item.flight, &item.sender, accepted) + &signatures);
         self.last_sent = Instant::now();
 
         let mut health = self.depot.health.lock();

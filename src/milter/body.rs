@@ -2,13 +2,13 @@
 
 use std::io;
 
+use super::negotiation::{Agreement, SKIP};
 use super::packet::{self, Packets};
 use super::{Abandoned, Body, Transport};
 
 pub struct Incoming<'a, T> {
     pub packets: &'a mut Packets<T>,
-    /// Whether the MTA lets us skip the chunks that are left.
-    pub may_skip: bool,
+    pub agreement: Agreement,
     pub progress: Progress,
 }
 
@@ -34,10 +34,11 @@ impl<T: Transport> Incoming<'_, T> {
             let reply = match self.packets.next()? {
                 None => return Ok(Progress::Abandoned),
                 Some((b'D', [b'N' | b'B' | b'E', ..])) => continue,
+                Some((b'N', _)) if !self.agreement.expects_answer_to(b'N') => continue,
                 Some((b'N', _)) => b'c',
                 Some((b'B', chunk)) => {
                     wants_more = wants_more && take(chunk);
-                    if wants_more || !self.may_skip { b'c' } else { b's' }
+                    if wants_more || !self.agreement.uses(SKIP) { b'c' } else { b's' }
                 }
                 Some((b'E', chunk)) => {
                     if wants_more {

@@ -54,6 +54,11 @@ pub trait Filter {
     /// Called at the end of the header. An answer that needs no body spares the MTA sending it.
     fn judge(&self, message: Message, body: &mut dyn Body) -> Answer;
 
+    /// Whether most messages that pass are edited.
+    fn mostly_edits(&self) -> bool {
+        false
+    }
+
     /// Why mail would be deferred just now, for `probe`.
     fn trouble(&self) -> Option<String> {
         None

@@ -14,9 +14,17 @@ const CHOOSE_MACROS: u32 = 0x100;
 const OMIT_UNKNOWN: u32 = 0x100;
 pub const SKIP: u32 = 0x400;
 pub const LEADING_SPACE: u32 = 0x10_0000;
+const UNANSWERED_END_OF_HEADER: u32 = 0x4_0000;
 /// Commands that need no answer, each with the bit that says so.
-const UNANSWERED: [(u8, u32); 6] =
-    [(b'L', 0x80), (b'C', 0x1000), (b'H', 0x2000), (b'M', 0x4000), (b'R', 0x8000), (b'T', 0x10000)];
+const UNANSWERED: [(u8, u32); 7] = [
+    (b'L', 0x80),
+    (b'C', 0x1000),
+    (b'H', 0x2000),
+    (b'M', 0x4000),
+    (b'R', 0x8000),
+    (b'T', 0x10000),
+    (b'N', UNANSWERED_END_OF_HEADER),
+];
 
 /// By stage. Postfix knows the queue id at DATA, and would repeat the macros of stages 5 and 6 before
 /// every field and chunk. It takes an empty list for no request, so those stages name a macro that is never set.
@@ -38,13 +46,16 @@ pub struct Agreement {
 }
 
 impl Agreement {
-    pub fn from_offer(mut offer: Payload) -> io::Result<Agreement> {
+    /// An answer with edits must wait for the end of the message. Where most have some, the MTA need not stop for one at
+    /// the end of the header: the first chunk of the body does as well.
+    pub fn from_offer(mut offer: Payload, mostly_edits: bool) -> io::Result<Agreement> {
         let (version, actions, protocol) = (offer.number()?.min(6), offer.number()?, offer.number()?);
         if version < 2 {
             return Err(malformed(format!("protocol version {version} is too old")));
         }
         let edits = ADD_FIELD | REMOVE_RECIPIENT | CHANGE_FIELD | QUARANTINE;
         let unanswered: u32 = UNANSWERED.iter().map(|(_, bit)| bit).sum();
+        let unanswered = if mostly_edits { unanswered } else { unanswered & !UNANSWERED_END_OF_HEADER };
         Ok(Agreement {
             version,
             actions: actions & if version == 6 { edits | CHOOSE_MACROS } else { edits },

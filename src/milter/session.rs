@@ -45,7 +45,7 @@ pub fn serve<F: Filter>(transport: impl Transport, filter: &F, bounds: Bounds) -
     let mut packets = Packets::new(transport);
     let agreement = match packets.next()? {
         None | Some((b'Q', _)) => return Ok(()),
-        Some((b'O', offer)) => Agreement::from_offer(Payload(offer))?,
+        Some((b'O', offer)) => Agreement::from_offer(Payload(offer), filter.mostly_edits())?,
         Some(_) => return Err(malformed("the first packet is not a negotiation")),
     };
     let mut session = Session::new(filter, bounds, agreement);
@@ -187,8 +187,7 @@ impl<'a, F: Filter> Session<'a, F> {
     fn judge(&mut self, packets: &mut Packets<impl Transport>) -> io::Result<()> {
         let Stage::Gathering(gathered) = std::mem::replace(&mut self.stage, Stage::Idle) else { return Ok(()) };
         let (message, _claim) = *gathered;
-        let mut body =
-            Incoming { packets, may_skip: self.agreement.uses(negotiation::SKIP), progress: Progress::Unread };
+        let mut body = Incoming { packets, agreement: self.agreement, progress: Progress::Unread };
         let answer = self.filter.judge(message, &mut body);
         match body.progress {
             Progress::Unread => self.stage = Stage::Answered(answer),
@@ -204,7 +203,9 @@ impl<'a, F: Filter> Session<'a, F> {
         let Stage::Answered(answer) = std::mem::replace(&mut self.stage, Stage::Idle) else {
             return Err(malformed("a packet is out of order"));
         };
-        if command == b'E' || !has_edits(&answer) {
+        if !self.agreement.expects_answer_to(command) {
+            self.stage = Stage::Answered(answer);
+        } else if command == b'E' || !has_edits(&answer) {
             self.answer(answer);
         } else {
             let skip = command == b'B' && self.agreement.uses(negotiation::SKIP);

@@ -63,12 +63,13 @@ pub fn everything() -> Changes {
 pub fn since(db: &mut Db, last: Option<Mark>) -> Result<(Changes, Mark)> {
     let Some(last) = last.filter(|last| last.taken.elapsed() < KEPT / 2) else { return Ok((everything(), mark(db)?)) };
     let taken = Instant::now();
+    // Going by the oldest transaction instead would read the whole log at each poll while any long one lasts.
     let rows = db.query(
         "SELECT pg_current_snapshot()::text, topic, key,
                 pg_snapshot_xmax(pg_current_snapshot()) < pg_snapshot_xmax($1::pg_snapshot)
          FROM (SELECT) AS always LEFT JOIN change_log
-             ON xid >= pg_snapshot_xmin($1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
-                AND NOT pg_visible_in_snapshot(xid, $1::pg_snapshot)
+             ON xid >= pg_snapshot_xmax($1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+                OR xid = ANY (ARRAY(SELECT pg_snapshot_xip($1::pg_snapshot)))
          LIMIT $2",
         args![&last.snapshot, MOST_KEYS],
     )?;

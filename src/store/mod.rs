@@ -169,6 +169,16 @@ impl Db {
         if dry_run { self.enclose("ROLLBACK", work) } else { self.transaction(work) }
     }
 
+    /// A transaction for one of many small steps through large tables. After a flood the statistics are stale, and the
+    /// planner would read a whole table for each step, or compile the statement.
+    fn by_index<T>(&mut self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
+        self.transaction(|db| {
+            db.script("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")?;
+            let value = work(db)?;
+            db.script("SET LOCAL enable_seqscan TO DEFAULT").map(|()| value)
+        })
+    }
+
     fn enclose<T>(&mut self, end: &str, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         self.script("BEGIN")?;
         self.connection.in_transaction = true;

@@ -9,6 +9,7 @@ use super::values::{json_list, string_list};
 use super::{Argument, Db, args, digests, stash};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
+use crate::base::random;
 use crate::mail::dsn::Dsn;
 
 named! {
@@ -39,6 +40,10 @@ pub struct Item {
     pub reference: Option<String>,
     /// A release's sender, whose releases keep their order.
     pub lane: Option<String>,
+    /// Marks the delivery as in flight, for every daemon to see, until the transaction ends.
+    pub flight: i64,
+    /// Held mail that was small enough to come along.
+    held: Option<Vec<u8>>,
     /// The whole of our own mail, or the fields that go on top of held mail.
     head: Vec<u8>,
     /// For a release: all who have not received it, refused ones too, and the relay's last reply for each.
@@ -66,11 +71,13 @@ pub fn claim_in_lane(db: &mut Db, lane: &str) -> Result<Option<Item>> {
 }
 
 fn claim_where(db: &mut Db, kind: MailKind, which: &str, arguments: Vec<Argument>) -> Result<Option<Item>> {
+    let flight = i64::from_be_bytes(random::bytes());
     let sql = format!(
         "SELECT o.id, o.attempts, coalesce(o.sender, s.envelope_sender, s.sender, ''), coalesce(o.recipients, s.recipients, ''),
                 coalesce(o.queue_id, s.queue_id, ''), s.smtputf8 IS NOT FALSE, o.stash_id, o.ref,
                 coalesce(o.message, convert_to(s.trace, 'UTF8'), ''), coalesce(s.recipients, ''), o.created,
-                o.unknown_outcomes, now(), coalesce(s.dsn, ''), o.lane, coalesce(s.replies, '')
+                o.unknown_outcomes, now(), coalesce(s.dsn, ''), o.lane, coalesce(s.replies, ''),
+                CASE WHEN octet_length(s.content) <= 65536 THEN s.content END, pg_advisory_xact_lock('{flight}'::bigint)::text
          FROM (SELECT * FROM outbox o WHERE {which} AND next_attempt <= now()
                ORDER BY next_attempt, id LIMIT 1 FOR UPDATE SKIP LOCKED) AS o
          LEFT JOIN stash s ON s.id = o.stash_id"
@@ -87,6 +94,8 @@ fn claim_where(db: &mut Db, kind: MailKind, which: &str, arguments: Vec<Argument
         reference: row.get(7),
         head: row.get(8),
         undelivered: string_list(row.get(9)),
+        flight,
+        held: row.get(16),
         created: row.get(10),
         unknown_outcomes: row.get(11),
         age: row.get::<_, SystemTime>(12).duration_since(row.get(10)).unwrap_or_default(),
@@ -105,13 +114,11 @@ pub fn claim_again(db: &mut Db, item: &Item) -> Result<bool> {
 /// None when held mail has been deleted since it was queued.
 pub fn content(db: &mut Db, item: &Item) -> Result<Option<Vec<u8>>> {
     let mut message = item.head.clone();
+    if let Some(held) = &item.held {
+        return Ok(Some([&item.head[..], held].concat()));
+    }
     let Some(number) = item.stash_id else { return Ok(Some(message)) };
     Ok(stash::read(db, stash::Id { number, imported: false }, &mut message)?.then_some(message))
-}
-
-/// Marks a delivery as in flight, for every daemon to see, until the transaction ends.
-pub fn begin_flight(db: &mut Db, flight: i64) -> Result<()> {
-    db.execute("SELECT pg_advisory_xact_lock($1)", args![flight]).map(drop)
 }
 
 pub fn is_in_flight(db: &mut Db, flight: i64) -> Result<bool> {

@@ -57,15 +57,17 @@ pub fn delete_old_mail(
             && let Some(last) = db.value::<Option<i64>>(&last_of_batch, args![after])?
         {
             let (keep, includes_pending) = review.map(|review| (review.keep, review.includes_pending)).unzip();
-            db.records(&delete, args![time_to_live, after, keep, includes_pending, last])?.iter().for_each(&mut visit);
+            let arguments = args![time_to_live, after, keep, includes_pending, last];
+            db.by_index(|db| db.records(&delete, arguments))?.iter().for_each(&mut visit);
             after = last;
         }
     }
     Ok(())
 }
 
+/// `OFFSET 0` has each sender looked up by index, where a join would read all held mail for each batch.
 const NOTHING_LEFT: &str = "lower(btrim(action)) = 'confirm' AND type IS DISTINCT FROM 'P' AND NOT EXISTS (
-    SELECT FROM held_mail m WHERE sender_identity(m.sender) = sender_identity(s.sender) AND reason = ANY ($1))";
+    SELECT FROM held_mail m WHERE sender_identity(m.sender) = sender_identity(s.sender) AND reason = ANY ($1) OFFSET 0)";
 
 /// Moves pending senders with no mail left to `expired`, and returns how many.
 pub fn expire_senders(db: &mut Db, dry_run: bool) -> Result<usize> {
@@ -86,7 +88,7 @@ pub fn expire_senders(db: &mut Db, dry_run: bool) -> Result<usize> {
     let mut expired = 0;
     for batch in candidates.chunks(BATCH) {
         // A sender whose lock is taken is having mail held right now. The others are looked at again under the lock.
-        expired += db.transaction(|db| {
+        expired += db.by_index(|db| {
             let batch: Vec<_> = batch.iter().map(String::as_str).collect();
             let lock = "SELECT who FROM unnest($1) AS who WHERE pg_try_advisory_xact_lock(sender_lock(who))";
             let locked: Vec<String> = db.column(lock, args![batch])?;

@@ -4,6 +4,7 @@
 pub mod rig;
 
 mod auth;
+mod growth;
 mod ledger;
 mod lists;
 pub mod measure;
@@ -28,6 +29,9 @@ const GROUPS: &[Group] = &[
     ("import", milter::importing),
     ("digest", review::digests),
     ("sync-lists", lists::syncing),
+    ("purge", growth::purging),
+    ("growth", growth::commands),
+    ("migrate", growth::migrations),
     ("changes", milter::delays::changes),
     ("outage", milter::delays::outage),
     ("auth", auth::signed_mail),
@@ -41,10 +45,10 @@ const GROUPS: &[Group] = &[
 
 fn main() -> ExitCode {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
-    if let [role, port] = &chosen[..]
+    if let [role, port, threads] = &chosen[..]
         && role == "--floor"
     {
-        milter::floor::serve(port.parse().unwrap());
+        milter::floor::serve(port.parse().unwrap(), threads.parse().unwrap());
     }
     if let Some(unknown) = chosen.iter().find(|name| GROUPS.iter().all(|(group, _)| group != name)) {
         eprintln!(

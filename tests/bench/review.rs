@@ -9,15 +9,15 @@ use crate::rig::Site;
 const OWNERS: usize = 1000;
 
 /// Mail of 1 KiB, spread over a list for each owner. A third has a challenge, and the rest is for the digests.
-pub fn hold_for_owners(site: &Site, messages: usize) {
+pub fn hold_for_owners(site: &Site, messages: usize, owners: usize) {
     site.sql(&format!(
-        r#"INSERT INTO challenges SELECT 'list' || n || '@example.test', 'challenge', 'bench', 'E' FROM generate_series(0, {OWNERS} - 1) n;
-           INSERT INTO recipient_owners SELECT 'list' || n || '@example.test', 'owner' || n || '@example.org' FROM generate_series(0, {OWNERS} - 1) n;
+        r#"INSERT INTO challenges SELECT 'list' || n || '@example.test', 'challenge', 'bench', 'E' FROM generate_series(0, {owners} - 1) n;
+           INSERT INTO recipient_owners SELECT 'list' || n || '@example.test', 'owner' || n || '@example.org' FROM generate_series(0, {owners} - 1) n;
            INSERT INTO stash (sender, envelope_sender, recipients, mailboxes, reason, subject, facts, content)
            SELECT sender, sender, json_build_array(list), ARRAY[list], (ARRAY['unconfirmed', 'automatic', 'forged'])[n % 3 + 1],
                   'A subject of the usual length, number ' || n, '{{"evidence":"verified"}}', convert_to(repeat('x', 1024), 'UTF8')
            FROM generate_series(1, {messages}) n, concat('user', n, '@d', n % 997, '.example.net') AS sender,
-                concat('list', n % {OWNERS}, '@example.test') AS list;
+                concat('list', n % {owners}, '@example.test') AS list;
            INSERT INTO challenge_refs (ref, identity, sender, recipient, domain, is_repeat, sent)
            SELECT id, sender, sender, mailboxes[1], split_part(sender, '@', 2), false, now() FROM stash WHERE reason = 'unconfirmed';
            ANALYZE stash, challenge_refs"#
@@ -26,7 +26,7 @@ pub fn hold_for_owners(site: &Site, messages: usize) {
 
 pub fn digests(report: &mut Report) {
     let site = Site::on(&DURABLE, "review: {}");
-    hold_for_owners(&site, 500_000);
+    hold_for_owners(&site, 500_000, OWNERS);
     let start = Instant::now();
     let memory = peak_of_command(&site, &["digest"], || {});
     report.at_most("digests for 1,000 owners of 500,000 messages", start.elapsed().as_secs_f64(), "s", 60.0);

@@ -198,8 +198,10 @@ impl Connection {
         let mut sent = 0;
         for chunk in mail.body.chunks(65_535) {
             sent += chunk.len();
-            if self.send_chunk(chunk)? {
-                break;
+            match self.event(b'B', 0x10, 0x8_0000, &[chunk])? {
+                None => {}
+                Some((b's', _)) => break,
+                Some(verdict) => return self.answer(verdict, sent),
             }
         }
         self.end(sent)

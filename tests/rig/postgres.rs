@@ -10,6 +10,8 @@ use super::{Scratch, Server, Tethered, free_port, output_of, user_id, wait_until
 
 pub struct Postgres {
     pub port: u16,
+    /// The folder of another version than the installed one. It has only the server's programs.
+    programs: Option<String>,
     _stopper: Tethered,
     pub scratch: Scratch,
 }
@@ -36,7 +38,12 @@ pub fn unprivileged(program: &str) -> Command {
 impl Postgres {
     /// `settings` are lines for postgresql.conf.
     pub fn start(settings: &str) -> Postgres {
-        let server = Postgres::without_data(free_port());
+        Postgres::start_from(std::env::var("POSTGRES_PROGRAMS").ok(), settings)
+    }
+
+    /// With None, the version that the installed client programs suit.
+    pub fn start_from(programs: Option<String>, settings: &str) -> Postgres {
+        let server = Postgres::without_data(programs, free_port());
         let options = ["--auth=trust", "--username=admin", "--encoding=UTF8", "--locale=C.UTF-8", "--no-sync"];
         output_of(server.program("initdb").args(options));
         server.configure(settings);
@@ -47,7 +54,34 @@ impl Postgres {
 
     /// A streaming copy of this server.
     pub fn standby(&self, port: u16) -> Postgres {
-        let standby = Postgres::without_data(port);
+        let standby = Postgres::without_data(self.programs.clone(), port);
+        if self.programs.is_some() {
+            self.copy_files(&standby);
+        } else {
+            self.take_base_backup(&standby);
+        }
+        standby.configure("");
+        standby.up();
+        standby
+    }
+
+    /// What pg_basebackup does, for a version that comes without it.
+    fn copy_files(&self, standby: &Postgres) {
+        let mut admin = self.connect("postgres", "admin");
+        let is_old = admin.batch_execute("SELECT pg_backup_start('copy', true)").is_err();
+        if is_old {
+            admin.batch_execute("SELECT pg_start_backup('copy', true, false)").unwrap();
+        }
+        // Files come and go meanwhile, which recovery puts right.
+        let _ = Command::new("cp").args(["-a", &self.data(), &standby.data()]).output();
+        let stop = if is_old { "pg_stop_backup(false, false)" } else { "pg_backup_stop(false)" };
+        let label: String = admin.query_one(&format!("SELECT labelfile FROM {stop}"), &[]).unwrap().get(0);
+        let script = r#"cd "$0" && rm -f postmaster.pid pg_wal/*[0-9A-F] && printf %s "$1" >backup_label && touch standby.signal &&
+                        echo "primary_conninfo = 'host=127.0.0.1 port=$2 user=admin'" >>postgresql.auto.conf"#;
+        output_of(unprivileged("sh").args(["-c", script, &standby.data(), &label, &self.port.to_string()]));
+    }
+
+    fn take_base_backup(&self, standby: &Postgres) {
         let source = format!("--dbname=host=127.0.0.1 port={} user=admin", self.port);
         let target = format!("--pgdata={}", standby.data());
         output_of(standby.program("pg_basebackup").args([
@@ -57,12 +91,9 @@ impl Postgres {
             "--checkpoint=fast",
             "--no-sync",
         ]));
-        standby.configure("");
-        standby.up();
-        standby
     }
 
-    fn without_data(port: u16) -> Postgres {
+    fn without_data(programs: Option<String>, port: u16) -> Postgres {
         let scratch = Scratch::default();
         if user_id() == 0 {
             std::os::unix::fs::chown(scratch.path(""), Some(65534), Some(65534)).unwrap();
@@ -70,7 +101,7 @@ impl Postgres {
         let script = r#"trap '' INT; echo ready; cat >/dev/null; "$0" -D "$1/data" stop -m immediate >/dev/null 2>&1; rm -rf "$1""#;
         let stopper =
             Tethered::start(unprivileged("sh").args(["-c", script, &program_path("pg_ctl"), &scratch.path("")]));
-        Postgres { port, _stopper: stopper, scratch }
+        Postgres { port, programs, _stopper: stopper, scratch }
     }
 
     /// Starts PgBouncer in front of this server, pooling by transaction. Returns it and its port.
@@ -100,7 +131,9 @@ impl Postgres {
     }
 
     fn program(&self, name: &str) -> Command {
-        let mut command = unprivileged(&program_path(name));
+        let mut command = unprivileged(
+            &self.programs.as_ref().map_or_else(|| program_path(name), |folder| format!("{folder}/{name}")),
+        );
         command.env("PGDATA", self.data());
         command
     }

@@ -308,3 +308,24 @@ fn wrong_settings_name_their_cause() {
         site.run(&["check"]).assert_fails(78, complaint);
     }
 }
+
+#[test]
+fn a_known_senders_signed_mail_takes_no_room_from_mail_that_is_held() {
+    let world = World::default();
+    world.domain("example.net", "-all", "");
+    let site = Site::new(&(world.settings("") + "limits: { buffered_bytes: '100K' }"));
+    site.set_sender("al@example.net", "accept");
+    let daemon = site.start();
+    daemon.wait_for_log("senders are in memory");
+    let large = |sender| Mail::new(sender, LIST).body("A line of text.\r\n".repeat(3500));
+    let signed = world.sign_quickly(large("al@example.net"), "example.net", "s");
+    let mut arriving = crate::rig::milter::Connection::open(&daemon.endpoint, 6).unwrap();
+    assert!(arriving.send_header(&signed).unwrap().is_none() && !arriving.send_chunk(&signed.body).unwrap());
+    daemon.expect(&large("new@example.net"), Discard, "sender_unknown");
+    assert_eq!(arriving.end(0).unwrap().verdict, Accept);
+    daemon.wait_for_log("dkim=pass");
+
+    // From elsewhere it may be a forgery, and is kept so that it can be held.
+    daemon.expect(&signed.sent_from(ELSEWHERE).body("Changed.\r\n"), Discard, "forged");
+    assert_eq!(daemon.answer(&large("al@example.net")).round_trips, 2);
+}

@@ -53,22 +53,23 @@ fn status_counts_refused_challenges() {
 
 #[test]
 fn another_encoding_is_refused_and_the_manuals_way_out_keeps_the_text() {
+    let server = Postgres::start_from(None, "fsync = off");
     for encoding in ["LATIN1", "SQL_ASCII"] {
-        let mut site = Site::empty(&SHARED, "");
+        let mut site = Site::empty(&server, "");
         let name = format!("{}_old", site.database);
         let create =
             format!("CREATE DATABASE {name} OWNER postconfirm TEMPLATE template0 ENCODING {encoding} LOCALE 'C'");
-        SHARED.connect("postgres", "admin").batch_execute(&create).unwrap();
+        server.connect("postgres", "admin").batch_execute(&create).unwrap();
         site.configure(&format!("db: {{ name: '{name}' }}"));
         let rows = "CREATE TABLE notes AS VALUES ('rené'), (E'caf\\xe9')";
-        SHARED.connect(&name, "postconfirm").batch_execute(rows).unwrap();
+        server.connect(&name, "postconfirm").batch_execute(rows).unwrap();
         for command in ["migrate", "check"] {
             site.run(&[command]).assert_fails(78, &format!("encoding is {encoding}"));
         }
         site.database = format!("{name}_utf8");
         let recipe = example("postconfirm-setup.7", "pg_dump").replace("postconfirm_utf8", &site.database);
         let recipe = recipe.replace("pg_dump postconfirm", &format!("{} {name}", program_path("pg_dump")));
-        let environment = [("PGHOST", "127.0.0.1"), ("PGPORT", &SHARED.port.to_string()), ("PGUSER", "admin")];
+        let environment = [("PGHOST", "127.0.0.1"), ("PGPORT", &server.port.to_string()), ("PGUSER", "admin")];
         output_of(Command::new("bash").args(["-eo", "pipefail", "-c", &recipe]).envs(environment));
         site.configure("");
         site.ok(&["migrate"]);

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{Scope, sleep};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::faults::connect_to_primary;
 use crate::rig::site::LIST;
@@ -133,7 +133,15 @@ impl<'a> Traffic<'a> {
         };
         (0..POSTERS).for_each(|_| drop(repeat(Box::new(|| self.while_busy(Self::post_as_a_new_sender)), 50)));
         (0..2).for_each(|_| drop(repeat(Box::new(|| self.while_busy(Self::reply)), 10)));
-        repeat(Box::new(move || self.run_cron(database_ports)), 1000);
+        repeat(Box::new(move || self.measure_outbox(database_ports)), 250);
+        // The jobs take longer as mail piles up, and must leave the machine to the mail.
+        let rest_after_cron = move || {
+            let start = Instant::now();
+            self.run_cron(database_ports);
+            sleep((2 * start.elapsed()).min(Duration::from_secs(20)));
+            false
+        };
+        repeat(Box::new(rest_after_cron), 500);
         Running(&self.running)
     }
 
@@ -204,8 +212,16 @@ impl<'a> Traffic<'a> {
         true
     }
 
+    fn measure_outbox(&self, database_ports: [u16; 2]) -> bool {
+        if let Ok(mut db) = connect_to_primary(self.site, database_ports) {
+            let waiting = db.execute("SELECT FROM outbox WHERE next_attempt IS NOT NULL", &[]);
+            self.outbox.store(waiting.unwrap_or(0) as usize, Relaxed);
+        }
+        false
+    }
+
     /// Gives the purge old mail that it must take, and old mail on its way out that it must leave.
-    pub fn run_cron(&self, database_ports: [u16; 2]) -> bool {
+    pub fn run_cron(&self, database_ports: [u16; 2]) {
         let age = "INSERT INTO stash (sender, recipients, message, created) VALUES ('decoy@x', '[]', '', '2020-01-01');
                    UPDATE stash SET created = '2020-01-01' WHERE id IN (
                        SELECT id FROM stash WHERE state <> 'held' ORDER BY id DESC LIMIT 50 FOR UPDATE SKIP LOCKED)";
@@ -213,13 +229,10 @@ impl<'a> Traffic<'a> {
             let has_decoy = db.batch_execute(age).is_ok();
             self.books.lock().unwrap().decoys += usize::from(has_decoy);
             let _ = db.batch_execute(AGE);
-            let waiting = db.execute("SELECT FROM outbox WHERE next_attempt IS NOT NULL", &[]);
-            self.outbox.store(waiting.unwrap_or(0) as usize, Relaxed);
         }
         // In this order, mail that is old enough meets the purge before any owner has heard of it.
         self.site.run(&["purge-stash"]);
         self.site.run(&["digest"]);
-        false
     }
 
     /// Stops posting, and waits until every challenge is answered and nothing is left to send.

@@ -98,8 +98,10 @@ pub fn subject(call: &Call) -> Result<Subject> {
 }
 
 fn show_sender(call: &Call) -> Result<Value> {
-    let subject =
-        call.given("pattern").map_or_else(|| subject(call), |pattern| Ok(Subject::Pattern(pattern.into())))?;
+    let subject = match entry(call) {
+        (pattern, true) => Subject::Pattern(pattern.into()),
+        (address, false) => Subject::to_show(address, false, &call.settings().limits)?,
+    };
     operations::describe_sender(&mut call.db()?, &subject, &call.settings().limits)
 }
 

@@ -4,13 +4,15 @@ use super::facts::Role;
 use super::spool::Spool;
 use super::{Arrival, Facts};
 use crate::auth::dmarc::Policy;
-use crate::auth::{Evidence, Results, Sanction, relays, results};
+use crate::auth::{Evidence, Results, Sanction, Status, relays, results, spf};
 use crate::base::error::Result;
 use crate::config::auth::Auth;
+use crate::confirm::Response;
 use crate::judge::Services;
 use crate::ledger::Reputation;
-use crate::mail::{Address, Envelope, Headers};
+use crate::mail::{Address, Envelope, Headers, mailboxes};
 use crate::store::Record;
+use crate::store::senders::State;
 
 #[derive(Debug, Default)]
 pub struct Checks {
@@ -53,6 +55,7 @@ impl Checks {
                 };
                 let mut check = authenticator.begin(envelope, headers, rank);
                 if check.needs_body() {
+                    let may_be_held = may_be_held && !is_sure_to_pass(services, envelope, headers, facts);
                     let spool = (may_be_held || check.wants_whole_body())
                         .then(|| Spool::new(headers, &facts.false_results, &services.settings.limits));
                     arrival.read_body(spool, Some(&mut check))?;
@@ -87,6 +90,26 @@ impl Checks {
     pub fn is_quarantined(&self) -> bool {
         self.reputation.sanction == Some(Sanction::DmarcQuarantine)
     }
+}
+
+/// Whether no signature could get this message held: its only author is its sender, who is accepted everywhere, and
+/// whose SPF passes. Should DNS or a rule change while the body arrives, the message is deferred.
+fn is_sure_to_pass(services: &Services, envelope: &Envelope, headers: &Headers, facts: &Facts) -> bool {
+    let (directory, identity) = (&services.shared.directory, envelope.sender.identity());
+    let is_only_author = || match &headers.all("From").collect::<Vec<_>>()[..] {
+        [from] => matches!(&mailboxes::read(from, 2).addresses[..], [author] if author.identity() == identity),
+        _ => false,
+    };
+    let passes_spf = |client| {
+        let session =
+            spf::Session { client, helo: &envelope.client.helo, sender: &envelope.sender, receiver: &envelope.mta };
+        session.check_sender(services.lookups().briefly()).result == Status::Pass
+    };
+    matches!(facts.response, Response::None)
+        && directory.recall(&identity).is_some_and(|standing| standing.state == State::Accept)
+        && directory.scoped_rules.about(&identity).is_none()
+        && is_only_author()
+        && envelope.client.address.is_some_and(passes_spf)
 }
 
 /// Naming one is not enough, or a post to one list could be replayed to all the others.

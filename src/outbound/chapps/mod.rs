@@ -1,6 +1,6 @@
 //! Taking over from CHAPPS: its configuration, its tables, and the files of its `import-file`.
 
-mod delimited;
+pub mod delimited;
 pub mod ini;
 pub mod tables;
 

@@ -1,16 +1,15 @@
-//! The floor: a milter with a thread for each connection that reads the header and accepts.
-//! It negotiates the same events and macros as the product, so the MTA's side of the work is the same.
+//! The floor: a milter that reads the header and accepts, on threads that wait in accept(2) to be used again.
+//! It negotiates the same events and macros as the product does without `auth`.
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-pub fn serve(port: u16) -> ! {
+pub fn serve(port: u16, threads: usize) -> ! {
     let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
     socket2::SockRef::from(&listener).set_tcp_nodelay(true).unwrap();
-    loop {
-        let (stream, _) = listener.accept().unwrap();
-        std::thread::spawn(move || converse(&stream));
-    }
+    let work = || listener.incoming().for_each(|stream| drop(converse(&stream.unwrap())));
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    unreachable!()
 }
 
 fn converse(mut stream: &TcpStream) -> io::Result<()> {
@@ -27,7 +26,7 @@ fn converse(mut stream: &TcpStream) -> io::Result<()> {
         match packet[0] {
             b'O' => {
                 let options = [6u32, 0x100, 0x11_f580].map(u32::to_be_bytes).concat();
-                let macros = ["j", "{none}", "i {auth_authen}", "{rcpt_addr}", "i", "{none}", "{none}"];
+                let macros = ["j", "{none}", "i {auth_authen} {mail_addr}", "{rcpt_addr}", "i", "{none}", "{none}"];
                 let lists = macros
                     .iter()
                     .zip(0u32..)

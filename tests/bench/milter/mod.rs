@@ -8,15 +8,36 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use crate::measure::{CONNECTIONS, ROUND, Report, peak_of_command, rate, side_by_side};
+use crate::rig::dns::{Data, DnsServer};
 use crate::rig::postfix::Postfix;
 use crate::rig::postgres::{Postgres, program_path};
 use crate::rig::relay::{Fault, Stage};
 use crate::rig::site::LIST;
-use crate::rig::smtp::Smtp;
-use crate::rig::{Daemon, Mail, Server, Site, Verdict, free_port, milter, output_of, wait_until};
+use crate::rig::world::HOME;
+use crate::rig::{Daemon, Mail, Server, Site, Verdict, free_port, milter, output_of, project_file, wait_until};
 
 /// PostgreSQL's own defaults, with fsync on.
 pub static DURABLE: LazyLock<Postgres> = LazyLock::new(|| Postgres::start(""));
+
+/// A thousand domains of known senders and a thousand of strangers, whose SPF allows the client.
+static SENDERS_DNS: LazyLock<DnsServer> = LazyLock::new(|| {
+    let dns = DnsServer::start();
+    dns.set_ttl(3600);
+    for domain in (0..1000).flat_map(|n| ["net", "org"].map(|top| format!("d{n}.example.{top}"))) {
+        dns.add(&domain, Data::Txt(&format!("v=spf1 ip4:{HOME} -all")));
+    }
+    dns
+});
+
+/// What the package's configuration has that bears on a message.
+pub fn as_shipped() -> String {
+    let file = std::fs::read_to_string(project_file("etc/postconfirm.cfg")).unwrap();
+    let is_the_rigs = |line: &&str| {
+        ["milter_listen", "db", "key_file", "mail_template", "log"].iter().any(|key| line.starts_with(key))
+    };
+    let shipped: Vec<_> = file.lines().filter(|line| !is_the_rigs(line)).collect();
+    format!("{}\ndns: {{ servers: '{}' }}\n", shipped.join("\n"), SENDERS_DNS.address())
+}
 
 #[derive(Clone, Copy)]
 pub struct Size {
@@ -66,10 +87,12 @@ pub fn milter_rate(endpoint: &str, expected: Verdict, mail: impl Fn(usize) -> Ma
     rate(|| |number| assert_eq!(milter::send(endpoint, &mail(number)).unwrap().verdict, expected))
 }
 
-fn start_floor() -> (Server, String) {
+fn start_floor(threads: usize) -> (Server, String) {
     let port = free_port();
-    let server =
-        Server::start(Command::new(std::env::current_exe().unwrap()).args(["--floor", &port.to_string()]), port);
+    let server = Server::start(
+        Command::new(std::env::current_exe().unwrap()).args(["--floor", &port.to_string(), &threads.to_string()]),
+        port,
+    );
     (server, format!("inet:127.0.0.1:{port}"))
 }
 
@@ -78,17 +101,30 @@ fn known_rate(endpoint: &str, size: Size) -> f64 {
 }
 
 pub fn known_senders(report: &mut Report) {
-    let ((_site, daemon), (_floor, floor)) = (USUAL.site(""), start_floor());
+    let ((site, daemon), (_floor, floor)) = (USUAL.site(""), start_floor(2 * CONNECTIONS));
     let rates = side_by_side(|| known_rate(&daemon.endpoint, USUAL), || known_rate(&floor, USUAL));
-    assert!(!daemon.log().contains("reason=unprotected"));
-    report.ratio("known senders", rates, "floor", 0.8);
-    report.at_most("peak memory with known senders", daemon.memory("VmHWM"), "MiB", 48.0);
+    report.ratio("known senders, auth off", rates, "floor", 0.95);
+    drop(daemon);
+    site.configure(&as_shipped());
+    let daemon = site.start();
+    daemon.wait_for_log("senders are in memory");
+    known_rate(&daemon.endpoint, USUAL);
+    let rates = side_by_side(|| known_rate(&daemon.endpoint, USUAL), || known_rate(&floor, USUAL));
+    assert!(
+        daemon
+            .log()
+            .lines()
+            .filter(|line| line.contains(" verdict="))
+            .all(|line| line.contains("reason=sender_accepted") && line.contains("spf=pass"))
+    );
+    report.ratio("known senders, as shipped", rates, "floor", 0.75);
+    report.at_most("peak memory with known senders", daemon.memory("VmHWM"), "MiB", 24.0);
     let _idle: Vec<_> = (0..900).map(|_| milter::Connection::open(&daemon.endpoint, 6).unwrap()).collect();
     report.note("memory with 900 idle connections more", format!("{:.1} MiB", daemon.memory("VmRSS")));
 }
 
 pub fn holding(report: &mut Report) {
-    let (site, daemon) = USUAL.site("");
+    let (site, daemon) = USUAL.site(&as_shipped());
     site.relay.go_down();
     site.sql("CREATE TABLE baseline (id bigserial PRIMARY KEY, message text)");
     let script = site.scratch.write("insert.sql", "INSERT INTO baseline (message) VALUES (repeat('x', 5000));");
@@ -110,17 +146,18 @@ pub fn holding(report: &mut Report) {
     let stranger = |number| USUAL.post(&format!("new{number}@d{}.example.org", number % 1000), number);
     let rates = side_by_side(|| milter_rate(&daemon.endpoint, Verdict::Discard, stranger), pgbench);
     assert_eq!(site.count("stash"), daemon.log().matches("challenge=queued").count());
-    report.ratio("holding", rates, "pgbench", 0.2);
-    report.at_most("peak memory when holding", daemon.memory("VmHWM"), "MiB", 48.0);
+    report.ratio("holding, as shipped", rates, "pgbench", 0.3);
+    report.at_most("peak memory when holding", daemon.memory("VmHWM"), "MiB", 24.0);
 }
 
 pub fn through_postfix(report: &mut Report) {
-    let ((_site, daemon), (_floor, floor)) = (USUAL.site(""), start_floor());
+    let ((_site, daemon), (_floor, floor)) = (USUAL.site(&as_shipped()), start_floor(100));
     // With no delivery to pay for, the milter's share of the work is as large as it can be.
+    // The package leaves mail from loopback unchecked, so each client poses as another.
     let settings = ["relay_transport = discard", "smtpd_client_connection_count_limit = 0"];
     let [ours, theirs] = [&daemon.endpoint, &floor].map(|milter| Postfix::start(milter, 1, &settings));
     let send = |postfix: &Postfix| {
-        let sent = rate(|| |number| assert!(Smtp::connect(postfix.port).send(&USUAL.known(number)).starts_with("250")));
+        let sent = rate(|| |number| assert!(postfix.send(&USUAL.known(number)).starts_with("250")));
         wait_until("an empty queue", || {
             let log = postfix.log();
             log.matches(": removed").count() == log.matches(": client=").count()

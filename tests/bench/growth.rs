@@ -1,0 +1,152 @@
+//! Every command, cron job, listing and migration at one size and at ten times that.
+
+use std::os::unix::fs::PermissionsExt;
+use std::time::Instant;
+
+use crate::measure::Report;
+use crate::milter::DURABLE;
+use crate::review::hold_for_owners;
+use crate::rig::Site;
+use crate::rig::http::Client;
+
+const SIZES: [usize; 2] = [20_000, 200_000];
+const MOST_GROWTH: f64 = 15.0;
+/// Below this, a time is mostly that of starting and connecting.
+const SHORTEST: f64 = 0.02;
+const TOKEN: &str = "0123456789abcdefghij";
+
+const LISTINGS: &str = "/senders/ /recipients/ /confirmations/ /held/ /owners/ /scoped/ /users/ /domains/ /emails/ \
+                        /quotas/ /users/1/domains/ /senders/?q=99 /senders/?skip=15000 /held/?skip=15000 /metrics";
+
+/// In an order in which each finds work. A step that starts with a capital is SQL, and is not timed.
+const COMMANDS: &str =
+    "status; check; find user3@d3.example.net; explain al@example.net list1@example.test; explain --held 3
+    sender list; sender list --for all; sender show user3@d3.example.net; sender confirmations; recipient list
+    recipient owners; stash list; stash list --recipient list1@example.test; stash show 3; extract-confirmed-accounts
+    user list; user show user1; quota list; quota show user1; domain list; domain show d1.example; email list
+    greylist show; greylist show --client 10.0.1.0/24; sender resend user3@d3.example.net
+    sender allow user6@d6.example.net; sender reject --pattern .*@d9\\.example\\.net; sender forget user6@d6.example.net
+    sender never-allow user12@d12.example.net; recipient challenge new@example.test; update-static-lists
+    import-chapps tables users.csv; digest; hand-back -n; sender allow -n --pattern .*; stash release -n --all
+    stash delete -n --all; greylist clear --all; purge-stash -n
+    UPDATE stash SET created = created - interval '90 days'
+    UPDATE challenge_refs SET created = created - interval '90 days', sent = now() - interval '90 days'
+    UPDATE digests SET created = created - interval '90 days', sent = now() - interval '90 days'
+    purge-stash";
+
+fn seconds(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64()
+}
+
+fn compare(report: &mut Report, [small, large]: [Vec<(String, f64)>; 2]) {
+    for ((name, small), (_, large)) in small.into_iter().zip(large) {
+        report.at_most(
+            &format!("{name}: {small:.2} s, then {large:.2} s"),
+            large / small.max(SHORTEST),
+            "times",
+            MOST_GROWTH,
+        );
+    }
+}
+
+fn filled_site(size: usize) -> Site {
+    let site =
+        Site::on(&DURABLE, "review: {}, allowlists: 'allow', api: { listen: '127.0.0.1:0', token_file: 'token' }");
+    std::fs::set_permissions(site.scratch.write("token", TOKEN), PermissionsExt::from_mode(0o600)).unwrap();
+    site.scratch.write("allow", (0..size).map(|n| format!("listed{n}@example.org\n")).collect::<String>());
+    site.scratch.write("users.csv", (1..=size / 10).map(|n| format!("{n},user{n}\n")).collect::<String>());
+    hold_for_owners(&site, size, size / 500);
+    site.sql(&format!(
+        "CREATE TEMPORARY TABLE few AS SELECT n FROM generate_series(1, {size} / 10) n;
+         INSERT INTO senders (sender, action, source, type) SELECT sender, 'confirm', 'postconfirm', 'E' FROM stash WHERE reason = 'unconfirmed'
+             UNION ALL SELECT 'known' || n || '@example.org', 'accept', 'postconfirm', 'E' FROM generate_series(1, {size}) n;
+         INSERT INTO confirmations (identity, sender, way) SELECT sender, sender, 'reply' FROM senders WHERE action = 'accept';
+         INSERT INTO scoped_rules (recipient, sender, action) SELECT 'list1@example.test', 'friend' || n || '@example.org', 'accept' FROM few;
+         INSERT INTO users (name) SELECT 'user' || n FROM few; INSERT INTO domains (name) SELECT 'd' || n || '.example' FROM few;
+         INSERT INTO emails (name) SELECT n || '@example.test' FROM few; INSERT INTO quotas (name, quota) VALUES ('usual', 9);
+         INSERT INTO quota_user SELECT n, 1 FROM few; INSERT INTO domain_user SELECT 1, n FROM few;
+         INSERT INTO greylist (key, first_seen, client, sender, recipient)
+             SELECT n, now(), '10.0.' || n % 256 || '.0/24', n, n FROM generate_series(1, {size}) n"
+    ));
+    DURABLE.connect(&site.database, "admin").batch_execute("ANALYZE").unwrap();
+    site
+}
+
+fn time_all(size: usize) -> Vec<(String, f64)> {
+    let (site, mut times) = (filled_site(size), Vec::new());
+    let mut daemon = site.start();
+    daemon.wait_for_log("senders are in memory");
+    let api = Client { endpoint: daemon.endpoints("api").remove(0), token: Some(TOKEN.into()) };
+    for line in LISTINGS.split_whitespace().map(|path| format!("GET {path}")) {
+        times.push((line.clone(), seconds(|| drop(api.send(&line, "").expect(200, "")))));
+    }
+    for step in COMMANDS.split([';', '\n']).map(str::trim) {
+        if step.starts_with(char::is_uppercase) {
+            site.sql(step);
+            continue;
+        }
+        let mut command = site.command(&step.split(' ').collect::<Vec<_>>());
+        let run = || {
+            let output = command.current_dir(site.scratch.path("")).output().unwrap();
+            assert!(output.status.success(), "{step}: {output:?}");
+        };
+        times.push((step.into(), seconds(run)));
+        // The rest are timed alone.
+        if step == "status" {
+            daemon.stop();
+        }
+    }
+    assert_eq!(site.count("stash WHERE state = 'held'"), 0);
+    times
+}
+
+pub fn commands(report: &mut Report) {
+    compare(report, SIZES.map(time_all));
+}
+
+/// `purge-stash` just after a flood, with statistics from before it, and with a tenth of the mail too young to go.
+pub fn purging(report: &mut Report) {
+    let time = |size| {
+        let site = Site::on(&DURABLE, "review: {}");
+        site.sql(&format!(
+            "ANALYZE stash, senders, challenge_refs;
+             INSERT INTO stash (created, sender, recipients, mailboxes, content)
+             SELECT now() - CASE WHEN n % 10 > 0 THEN interval '2 days' ELSE '0' END, 'new' || n || '@example.org',
+                    '[\"list@example.test\"]', '{{list@example.test}}', convert_to(repeat('x', 1024), 'UTF8')
+             FROM generate_series(1, {size}) n;
+             INSERT INTO senders (sender, action, source, type) SELECT sender, 'confirm', 'postconfirm', 'E' FROM stash;
+             INSERT INTO challenge_refs (ref, identity, sender, recipient, domain, is_repeat, created, sent)
+             SELECT id, sender, sender, 'list@example.test', 'example.org', false, created, created FROM stash"
+        ));
+        let taken = seconds(|| assert_eq!(site.run(&["purge-stash"]).code, 0));
+        assert_eq!([site.count("stash"), site.count("senders WHERE action = 'expired'")], [size / 10, size / 10 * 9]);
+        vec![("purge-stash after a flood".into(), taken)]
+    };
+    compare(report, SIZES.map(time));
+}
+
+pub fn migrations(report: &mut Report) {
+    const PYTHONS: &str = concat!(
+        include_str!("../../sql/0001_senders_and_stash.sql"),
+        include_str!("../../sql/0002_never_allow.sql"),
+        "INSERT INTO config VALUES ('schema', '2')"
+    );
+    let time = |size| {
+        let from = |(name, schema): (&str, &str)| {
+            let site = Site::empty(&DURABLE, "");
+            site.connect().batch_execute(schema).unwrap();
+            site.sql(&format!(
+                "INSERT INTO senders (sender, action, source, type)
+                 SELECT 'User' || n || '@example.org', CASE WHEN n % 10 = 0 THEN 'confirm' ELSE 'accept' END, 'postconfirm', 'E'
+                 FROM generate_series(1, {size}) n;
+                 INSERT INTO stash (sender, recipients, message)
+                 SELECT sender, '[\"list@example.test\"]', repeat('x', 1024) FROM senders WHERE action = 'confirm'"
+            ));
+            (format!("migrate from {name}"), seconds(|| drop(site.ok(&["migrate"]))))
+        };
+        [("the Python postconfirm", PYTHONS), ("schema 8", include_str!("../released/schema8.sql"))].map(from).into()
+    };
+    compare(report, SIZES.map(time));
+}
