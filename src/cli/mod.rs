@@ -15,6 +15,7 @@ mod manual_tests;
 mod message_file;
 mod output;
 mod policy;
+mod postconf;
 mod postfix_check;
 mod recipient;
 mod schema;

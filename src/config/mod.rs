@@ -12,6 +12,7 @@ mod limits;
 pub mod list_managers;
 pub mod lists;
 pub mod log;
+pub mod outbound;
 pub mod policy;
 pub mod policy_values;
 pub mod profile;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use crate::base::sync::Mutex;
-use crate::config::policy::Quota;
+use crate::config::outbound::Quota;
 use crate::store::quota::{Charge, Cost, Outcome, Receipt};
 
 const MOST_USERS: usize = 50_000;

@@ -6,7 +6,8 @@ mod dry_run;
 pub mod operations;
 
 use crate::base::named::named;
-use crate::config::policy::{Policy, Quota, SenderAuth};
+use crate::config::outbound::{Quota, SenderAuth};
+use crate::config::policy::Policy;
 use crate::mail::Address;
 use crate::policy::{Request, Stage};
 use crate::store::quota::Cost;

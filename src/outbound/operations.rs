@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::base::error::{Error, Kind, Result};
 use crate::base::named::Named;
 use crate::base::text;
-use crate::config::policy::Quota;
+use crate::config::outbound::Quota;
 use crate::mail::Address;
 use crate::store::accounts::{self, Fields, Filter, Table};
 use crate::store::{Db, Page, Record, collect, quota};

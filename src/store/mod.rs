@@ -7,6 +7,7 @@ pub mod changes;
 mod connection;
 mod convoy;
 mod copy;
+mod db;
 pub mod digests;
 pub mod embedded;
 pub mod greylist;
@@ -39,12 +40,11 @@ mod values;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use postgres::Row;
-
-use crate::base::error::{Error, Kind, Result};
+use crate::base::error::{Kind, Result};
 use crate::config::Database;
 use connection::{Health, Hosts};
 use convoy::Convoy;
+pub use db::Db;
 use values::{Argument, args};
 
 /// A row of a listing, as the commands print it and the API sends it.
@@ -111,115 +111,6 @@ impl Store {
     }
 }
 
-/// One connection, lent by the pool. Statements are never prepared by name, so poolers can carry them.
-pub struct Db {
-    connection: r2d2::PooledConnection<Hosts>,
-    patience: Option<Duration>,
-    /// Spent in getting the connection, and charged to the first statement.
-    waited: Duration,
-}
-
-impl Db {
-    fn call<T: Send + 'static>(
-        &mut self,
-        work: impl FnOnce(&mut postgres::Client) -> Result<T, postgres::Error> + Send + 'static,
-    ) -> Result<T> {
-        let waited = std::mem::take(&mut self.waited);
-        let patience = self.patience.map(|patience| patience.saturating_sub(waited).max(Duration::from_millis(500)));
-        self.connection.call(patience, work)
-    }
-
-    fn query(&mut self, sql: &str, arguments: Vec<Argument>) -> Result<Vec<Row>> {
-        let sql = sql.to_owned();
-        self.call(move |client| client.query_typed(&sql, &values::borrow(&arguments)))
-    }
-
-    /// Returns the number of rows changed.
-    fn execute(&mut self, sql: &str, arguments: Vec<Argument>) -> Result<u64> {
-        let sql = sql.to_owned();
-        self.call(move |client| client.execute_typed(&sql, &values::borrow(&arguments)))
-    }
-
-    /// Several statements without arguments.
-    fn script(&mut self, sql: &str) -> Result<()> {
-        let sql = sql.to_owned();
-        self.call(move |client| client.batch_execute(&sql))
-    }
-
-    fn row(&mut self, sql: &str, arguments: Vec<Argument>) -> Result<Row> {
-        self.query(sql, arguments)?.pop().ok_or_else(|| Kind::Refused.error("database: a query gave no row"))
-    }
-
-    fn value<T: postgres::types::FromSqlOwned>(&mut self, sql: &str, arguments: Vec<Argument>) -> Result<T> {
-        Ok(self.row(sql, arguments)?.try_get(0)?)
-    }
-
-    /// The first column of every row.
-    fn column<T: postgres::types::FromSqlOwned>(&mut self, sql: &str, arguments: Vec<Argument>) -> Result<Vec<T>> {
-        self.query(sql, arguments)?.iter().map(|row| Ok(row.try_get(0)?)).collect()
-    }
-
-    /// Commits if `work` succeeds. Inside another transaction it only joins that one.
-    pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        if self.connection.in_transaction { work(self) } else { self.enclose("COMMIT", work) }
-    }
-
-    /// A transaction that, for a dry run, is rolled back instead.
-    pub fn attempt<T>(&mut self, dry_run: bool, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        if dry_run { self.enclose("ROLLBACK", work) } else { self.transaction(work) }
-    }
-
-    /// A transaction for one of many small steps through large tables. After a flood the statistics are stale, and the
-    /// planner would read a whole table for each step, or compile the statement.
-    fn by_index<T>(&mut self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        self.transaction(|db| {
-            db.script("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")?;
-            let value = work(db)?;
-            db.script("SET LOCAL enable_seqscan TO DEFAULT").map(|()| value)
-        })
-    }
-
-    fn enclose<T>(&mut self, end: &str, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        self.script("BEGIN")?;
-        self.connection.in_transaction = true;
-        let result = work(self);
-        let ended = self.script(if result.is_ok() { end } else { "ROLLBACK" });
-        self.connection.in_transaction = false;
-        result.and_then(|value| ended.map(|()| value))
-    }
-
-    /// Visits a result of any size in bounded memory.
-    fn each_row(
-        &mut self,
-        sql: &str,
-        arguments: Vec<Argument>,
-        mut visit: impl FnMut(Row) -> Result<()>,
-    ) -> Result<()> {
-        const BATCH: usize = 2000;
-        self.transaction(|db| {
-            db.script("SET LOCAL cursor_tuple_fraction = 1")?;
-            db.execute(&format!("DECLARE listing NO SCROLL CURSOR FOR {sql}"), arguments)?;
-            loop {
-                let rows = db.query(&format!("FETCH {BATCH} FROM listing"), args![])?;
-                let is_last = rows.len() < BATCH;
-                rows.into_iter().try_for_each(&mut visit)?;
-                if is_last {
-                    return db.script("CLOSE listing");
-                }
-            }
-        })
-    }
-
-    /// Visits each row as a record keyed by column name.
-    fn each_record(&mut self, sql: &str, arguments: Vec<Argument>, visit: Visit) -> Result<()> {
-        self.each_row(sql, arguments, |row| visit(values::record(&row)?))
-    }
-
-    fn records(&mut self, sql: &str, arguments: Vec<Argument>) -> Result<Vec<Record>> {
-        self.query(sql, arguments)?.iter().map(values::record).collect()
-    }
-}
-
 /// Takes the records of a listing, one at a time.
 pub type Visit<'a> = &'a mut dyn FnMut(Record) -> Result<()>;
 
@@ -238,24 +129,4 @@ pub fn collect(list: impl FnOnce(Visit) -> Result<()>) -> Result<Vec<Record>> {
 pub struct Page {
     pub skip: i64,
     pub limit: Option<i64>,
-}
-
-/// The server's detail text is left out: it can quote a row, and rows hold mail.
-impl From<postgres::Error> for Error {
-    fn from(error: postgres::Error) -> Error {
-        let Some(refusal) = error.as_db_error() else {
-            let cause = std::error::Error::source(&error).map(|cause| format!(": {cause}")).unwrap_or_default();
-            return Kind::Unavailable.error(format_args!("database: {error}{cause}"));
-        };
-        let is_fatal = matches!(refusal.severity(), "FATAL" | "PANIC");
-        let kind = match refusal.code().code().as_bytes() {
-            // 25006: the server has become a standby.
-            [b'0', b'8', ..] | [b'5', b'7', b'P', ..] | b"25006" => Kind::Unavailable,
-            _ if is_fatal => Kind::Unavailable,
-            b"23505" | b"23503" => Kind::Conflict,
-            [b'2', b'2', ..] => Kind::Data,
-            _ => Kind::Refused,
-        };
-        kind.error(format_args!("database: {}", refusal.message()))
-    }
 }

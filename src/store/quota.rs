@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Db, Store, args};
 use crate::base::error::{Kind, Result};
 use crate::base::named::{Named, named};
-use crate::config::policy::Quota;
+use crate::config::outbound::Quota;
 
 named! {
     pub enum Outcome {

@@ -3,7 +3,8 @@
 use super::chain::{Aside, Chain};
 use crate::base::error::Result;
 use crate::base::named::Named;
-use crate::config::policy::{Check, Replies};
+use crate::config::outbound::Replies;
+use crate::config::policy::Check;
 use crate::outbound::{self, DryRunCharges, Reason, UNLIMITED};
 use crate::policy::Stage;
 use crate::store::quota::{self, Charge, Outcome};
