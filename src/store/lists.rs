@@ -81,8 +81,11 @@ impl<'a> Upload<'a> {
 
     fn replace(mut self, remove: &str, write: &str) -> Result<Difference> {
         self.flush()?;
+        // Where the statistics say that the table is empty, a nested loop would pass over each row that has just been
+        // added, for each further one.
         self.db.script(
-            "CREATE TEMPORARY TABLE wanted AS
+            "SET LOCAL enable_nestloop = off; SET LOCAL jit = off;
+             CREATE TEMPORARY TABLE wanted AS
                  SELECT DISTINCT ON (key COLLATE \"C\") * FROM uploaded ORDER BY key COLLATE \"C\", position DESC;
              ANALYZE wanted (key)",
         )?;
@@ -91,7 +94,7 @@ impl<'a> Upload<'a> {
             removed: self.db.execute(remove, args![OPERATOR, SOURCE_START])?,
             written: self.db.value(write, args![OPERATOR])?,
         };
-        self.db.script("DROP TABLE uploaded, wanted").map(|()| difference)
+        self.db.script("DROP TABLE uploaded, wanted; SET LOCAL enable_nestloop TO DEFAULT").map(|()| difference)
     }
 
     /// Pending rows belong to the imported mail, and stay unless a list settles them.
