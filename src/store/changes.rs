@@ -63,13 +63,18 @@ pub fn everything() -> Changes {
 pub fn since(db: &mut Db, last: Option<Mark>) -> Result<(Changes, Mark)> {
     let Some(last) = last.filter(|last| last.taken.elapsed() < KEPT / 2) else { return Ok((everything(), mark(db)?)) };
     let taken = Instant::now();
-    // Going by the oldest transaction instead would read the whole log at each poll while any long one lasts.
+    // Going by the oldest transaction instead would read the whole log at each poll while any long one lasts. So
+    // would `=` in place of BETWEEN, after one transaction has filled the log.
     let rows = db.query(
         "SELECT pg_current_snapshot()::text, topic, key,
                 pg_snapshot_xmax(pg_current_snapshot()) < pg_snapshot_xmax($1::pg_snapshot)
-         FROM (SELECT) AS always LEFT JOIN change_log
-             ON xid >= pg_snapshot_xmax($1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
-                OR xid = ANY (ARRAY(SELECT pg_snapshot_xip($1::pg_snapshot)))
+         FROM (SELECT) AS always LEFT JOIN (
+             SELECT topic, key FROM change_log
+             WHERE xid >= pg_snapshot_xmax($1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+             UNION ALL
+             SELECT late.* FROM pg_snapshot_xip($1::pg_snapshot) AS running,
+                 LATERAL (SELECT topic, key FROM change_log WHERE xid BETWEEN running AND running OFFSET 0) AS late
+         ) AS news ON true
          LIMIT $2",
         args![&last.snapshot, MOST_KEYS],
     )?;

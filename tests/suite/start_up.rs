@@ -62,7 +62,7 @@ fn the_database_is_reached_with_tls_as_sslmode_says() {
     for good in ["", "sslmode: 'require'", &format!("sslmode: 'verify-full', host: 'localhost', {ours}")] {
         assert_eq!(check(good).stderr, "", "{good}");
     }
-    check("sslmode: 'disable'").assert_fails(69, "no encryption");
+    check("sslmode: 'disable'").assert_fails(69, "no pg_hba.conf entry");
     check(&format!("sslmode: 'verify-full', {ours}")).assert_fails(69, "mismatch");
     check(&format!("sslmode: 'verify-ca', sslrootcert: '{other}'")).assert_fails(69, "certificate");
 }
