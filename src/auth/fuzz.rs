@@ -98,14 +98,16 @@ pub fn arc(message: &[u8]) {
     assert!(outcome.recorded.is_empty() && !outcome.vouches);
 }
 
-/// The value of a `Received` field.
 pub fn private_key(file: &[u8]) {
     let _ = super::dkim::PrivateKey::parse(file);
 }
 
+/// The value of a `Received` field.
 pub fn received(value: &[u8]) {
     let Some(client) = crate::mail::received::client(value) else { return };
-    assert!(client.address.is_some() && is_printable(&client.helo) && is_printable(&client.name.unwrap_or_default()));
+    // A HELO name may be any text, as when it comes from the MTA.
+    assert!(client.address.is_some() && !client.helo.contains(char::is_control));
+    assert!(is_printable(&client.name.unwrap_or_default()));
 }
 
 fn check(headers: &Headers, body: &[u8]) -> Results {

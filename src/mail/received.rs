@@ -41,7 +41,9 @@ pub fn client(value: &[u8]) -> Option<Client> {
             _ => (standard(first, comment, writer)?, remarks),
         },
     };
-    (!remarks.iter().any(|remark| holds_address(remark))).then_some(client)
+    // Refusing the field for a control character would spare whoever put one in their HELO the SPF check.
+    let helo = client.helo.replace(char::is_control, "?");
+    (!remarks.iter().any(|remark| holds_address(remark))).then_some(Client { helo, ..client })
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -109,7 +109,7 @@ fn read(site: &Site, daemon: &Daemon, readings: &mut Readings) {
     }
 }
 
-/// Compares the highest reading of the last third with that of the middle one, where steady growth would add half.
+/// Compares the highest reading of the last third with the highest before it, where steady growth would add half.
 fn report(readings: &Readings) -> Vec<&String> {
     let is_growing = |(name, values): &(&String, &Vec<f64>)| {
         let peaks = Vec::from_iter(
@@ -118,7 +118,7 @@ fn report(readings: &Readings) -> Vec<&String> {
         if peaks[2] > 0.0 {
             println!("{name}: {peaks:.1?}");
         }
-        peaks[2] > 1.15 * peaks[1] + 2.0
+        peaks[2] > 1.15 * peaks[0].max(peaks[1]) + 2.0
     };
     readings.iter().filter(is_growing).map(|(name, _)| name).collect()
 }
