@@ -1,5 +1,6 @@
 //! CHAPPS's `/live` routes. Nothing here goes stale, so those that clear a cache only report.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -159,7 +160,7 @@ fn authorisation(call: &Call, account: Option<&Account>, source: &str) -> Value 
 fn authorisations(call: &Call) -> Result<Value> {
     let names = |table: Table| {
         let (mut db, mut names) = (call.db()?, Vec::new());
-        for id in ids(&call.body[format!("{}_ids", table.noun())]) {
+        for id in BTreeSet::from_iter(ids(&call.body[format!("{}_ids", table.noun())])) {
             names.extend(accounts::get(&mut db, table, id)?.and_then(|row| row["name"].as_str().map(String::from)));
         }
         Result::<_>::Ok(names)
