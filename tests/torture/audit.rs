@@ -47,7 +47,8 @@ impl Audit {
         let held = audit.read_stash(db);
         for (&number, &(verdict, failed_tries)) in &books.answers {
             let sender = number / POSTS_PER_SENDER;
-            let is_counted = books.counted_up_to.is_some_and(|last| number < last);
+            // A digest that had no room may have counted any earlier mail, but the oldest can go without that.
+            let is_counted = books.counted_up_to.is_some_and(|last| number < last) && days_aged(sender) <= 3;
             let excuses =
                 [books.challenged.contains(&sender), books.told.contains(&number) || is_counted, days_aged(sender) > 3];
             audit.answered_with_discard += usize::from(verdict == Verdict::Discard);
