@@ -10,7 +10,7 @@
 //! | Outside world | `milter` and `policy` (wire protocols), `store` (all SQL), `mailer` (SMTP), `dns` |
 //! | Base | `logging`, `config`, `mail` (addresses, headers), `base` (errors, text, patterns, system calls) |
 //!
-//! To follow a message, start at `judge` in `judge/message/mod.rs`. Held mail then goes through `hold_message` in
+//! To follow a message, start at `judge` in `judge/message/mod.rs`. Held mail then goes through `hold_messages` in
 //! `sql/` and `delivery/courier.rs`.
 //!
 //! Four words stand for what we know about a message, in the code, the log and the manual:

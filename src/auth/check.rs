@@ -132,8 +132,7 @@ impl Check {
             other_walks: self.domains_to_align().iter().map(|domain| Walk::pending(domain)).collect(),
         };
         let mut jobs: Vec<Job> = Vec::new();
-        if let Some(client) = self.client.address {
-            let session = Session { client, helo: &self.client.helo, sender: &self.sender, receiver: &self.receiver };
+        if let Some(session) = Session::of(&self.client, &self.sender, &self.receiver) {
             let (spf, helo_spf) = (&mut answers.spf, &mut answers.helo_spf);
             jobs.push(Box::new(move |dns| *spf = Some(session.check_sender(dns))));
             if !self.sender.is_null() {

@@ -45,9 +45,21 @@ impl Key {
         self.0.iter().map(move |mac| URL_SAFE_NO_PAD.encode(mac.clone().chain_update(text).finalize().into_bytes()))
     }
 
+    /// The name in a link's token, which is a hash of `hashed_text(name)` and then the name. None when the hash is wrong.
+    pub fn name_in_link<'a>(&self, token: &'a str, hashed_text: fn(&str) -> String) -> Option<&'a str> {
+        // Punctuation from the sentence around a link is often taken along.
+        let (hash, name) =
+            token.trim_end_matches(|c: char| !c.is_ascii_alphanumeric()).split_at_checked(HASH_LENGTH)?;
+        self.verify(&hashed_text(name), hash).then_some(name)
+    }
+
     pub fn verify(&self, text: &str, hash: &str) -> bool {
         hash.len() == HASH_LENGTH && self.hashes(text).any(|ours| openssl::memcmp::eq(ours.as_bytes(), hash.as_bytes()))
     }
+}
+
+pub fn is_hash_letter(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_')
 }
 
 fn mac(secret: &[u8]) -> Hmac<Sha224> {

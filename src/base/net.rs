@@ -125,7 +125,6 @@ impl Listen {
     }
 }
 
-/// Whether a read or write failed because its time-out ran out.
 /// Connects to the first of a host's addresses that `admit` has nothing against, and that answers in time.
 pub fn connect_to_host(
     host: &str,
@@ -141,6 +140,7 @@ pub fn connect_to_host(
     connected
 }
 
+/// Whether a read or write failed because its time-out ran out.
 pub fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut)
 }

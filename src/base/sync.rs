@@ -1,5 +1,6 @@
 //! Locks that outlive a panic, and signals between threads.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{self, Condvar, MutexGuard, PoisonError, RwLockReadGuard, RwLockWriteGuard};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -79,6 +80,21 @@ impl Stop {
     pub fn sleep(&self, duration: Duration) -> bool {
         let waited = self.sleepers.wait_timeout_while(self.requested.lock(), duration, |requested| !*requested);
         !*waited.unwrap_or_else(PoisonError::into_inner).0
+    }
+}
+
+/// One of a bounded number, given back even in a panic.
+pub struct Seat<'a>(&'a AtomicUsize);
+
+impl Seat<'_> {
+    pub fn take(taken: &AtomicUsize, most: usize) -> Option<Seat<'_>> {
+        taken.fetch_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1)).ok().map(|_| Seat(taken))
+    }
+}
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 

@@ -97,6 +97,8 @@ pub fn return_memory_promptly() {
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
         libc::mallopt(libc::M_ARENA_MAX, 4);
+        // Small blocks that are kept apart would be merged again at each connection's first buffer.
+        libc::mallopt(libc::M_MXFAST, 0);
     }
 }
 

@@ -1,6 +1,5 @@
 //! `postconfirm check`: everything that the daemon depends on, each with what to do when it is wrong.
 
-use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use super::call::{Call, Command, Flag, JSON};
@@ -60,16 +59,11 @@ fn run(call: &Call) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn is_exposed(secret: &std::path::Path) -> bool {
-    secret.metadata().is_ok_and(|file| file.permissions().mode() & 0o027 != 0)
-}
-
 fn files(settings: &Settings, checklist: &mut Checklist) {
     let (path, old_paths) = (settings.challenge.key_file.as_deref(), &settings.challenge.old_key_files);
     let key = checklist.test("key", Key::load(path, old_paths), "key_file must name a secret that this user can read");
-    for path in path.into_iter().chain(old_paths.iter().map(AsRef::as_ref)).filter(|path| is_exposed(path)) {
-        let problem = format!("other users can read or change {}, and with it confirm any address", path.display());
-        checklist.warn("key", &problem, "run chmod 640 on it");
+    for path in path.into_iter().chain(old_paths.iter().map(AsRef::as_ref)) {
+        checklist.warn_if_exposed("key", path, ", and with it confirm any address");
     }
     let writer = ChallengeWriter::for_each_profile(settings, &key.unwrap_or_else(|| Key::new(b"")));
     checklist.test("template", writer, "correct it, or remove mail_template to use the built-in one");
@@ -85,13 +79,7 @@ fn http(settings: &Settings, checklist: &mut Checklist) {
     }
     if let Some(path) = settings.api.as_ref().map(|api| &api.token_file) {
         checklist.test("token", Tokens::load(path), "api.token_file must name a secret that this user can read");
-        if is_exposed(path) {
-            checklist.warn(
-                "token",
-                &format!("other users can read or change {}", path.display()),
-                "run chmod 640 on it",
-            );
-        }
+        checklist.warn_if_exposed("token", path, "");
     }
 }
 

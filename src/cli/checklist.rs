@@ -1,5 +1,8 @@
 //! What `postconfirm check` has tested so far. Each family of commands adds its own items.
 
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
 use serde_json::json;
 
 use crate::base::error::{Error, Kind, Result};
@@ -19,6 +22,14 @@ impl Checklist {
         });
         self.first_failure = self.first_failure.or(result.as_ref().err().map(|error: &Error| error.kind));
         result.ok()
+    }
+
+    /// `harm` ends the sentence that says so.
+    pub fn warn_if_exposed(&mut self, subject: &str, secret: &Path, harm: &str) {
+        if secret.metadata().is_ok_and(|file| file.permissions().mode() & 0o027 != 0) {
+            let problem = format!("other users can read or change {}{harm}", secret.display());
+            self.warn(subject, &problem, "run chmod 640 on it");
+        }
     }
 
     pub fn warn(&mut self, subject: &str, problem: &str, advice: &str) {

@@ -7,7 +7,7 @@ use super::output::{self, Progress};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::base::{clock, text};
-use crate::confirm::{Scoping, import, purge};
+use crate::confirm::{Scoping, import, mail_cache, purge};
 use crate::logging;
 use crate::review::Review;
 use crate::store::lists::{self, Difference};
@@ -86,7 +86,7 @@ fn update_static_lists(call: &Call) -> Result<()> {
             sets.push(("senders", import::senders(db, &files.senders, limits, &mut show)?));
         }
         if !call.has("skip-in-progress") {
-            sets.push(("in progress", import::mail_caches(db, &files.mail_caches, &mut show)?));
+            sets.push(("in progress", mail_cache::import(db, &files.mail_caches, &mut show)?));
         }
         if files.has_recipient_key && !call.has("skip-challenges") {
             sets.push(("challenges", import::recipients(db, &files.recipients, limits, &mut show)?));

@@ -7,6 +7,7 @@ mod check;
 mod checklist;
 mod dmarc_report;
 mod explain;
+mod greylist;
 mod help;
 mod ledger;
 mod maintenance;
@@ -55,6 +56,7 @@ const FAMILIES: &[&[Command]] = &[
     ledger::COMMANDS,
     &[simulate::COMMAND, dmarc_report::COMMAND],
     policy::COMMANDS,
+    greylist::COMMANDS,
     accounts::COMMANDS,
     chapps::COMMANDS,
 ];

@@ -1,10 +1,10 @@
-//! `postconfirm spawn` and `greylist ...`, and what `explain`, `check` and `status` say of the policy service.
+//! `postconfirm spawn`, and what `explain`, `check` and `status` say of the policy service.
 
 use std::time::Duration;
 
 use serde_json::json;
 
-use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
+use super::call::{Call, Command};
 use super::checklist::Checklist;
 use super::output;
 use crate::base::error::{Context, Kind, Result};
@@ -13,73 +13,28 @@ use crate::config::Settings;
 use crate::config::policy::{Check, Listener};
 use crate::config::section::as_choice;
 use crate::daemon::spawn;
-use crate::greylist::{Whitelist, operations};
+use crate::greylist::Whitelist;
 use crate::judge::Services;
 use crate::judge::request::{Verdict, rehearse};
 use crate::mail::{Address, Envelope};
-use crate::outbound::operations::no_default;
+use crate::outbound::operations::default_limit;
 use crate::policy::{self, Request};
-use crate::store::greylist::{self, Filter};
-use crate::store::{Db, Record, accounts, quota};
+use crate::store::{Db, Record, greylist, quota};
 
 pub const SPAWN: &str = "spawn";
 
-const CLIENT: Flag = Flag::with_value("client", "ADDRESS", "only this client, network or domain");
-const SENDER: Flag = Flag::with_value("sender", "ADDRESS", "only this sender");
-const RECIPIENT: Flag = Flag::with_value("recipient", "ADDRESS", "only this recipient");
-
-pub const COMMANDS: &[Command] = &[
-    Command {
-        name: SPAWN,
-        operands: "CHECK...",
-        summary: "answer policy requests on standard input, for Postfix's spawn",
-        flags: &[],
-        run: serve_standard_input,
-    },
-    Command {
-        name: "greylist show",
-        operands: "",
-        summary: "list triplets and clients' passes, the latest first",
-        flags: &[CLIENT, SENDER, RECIPIENT, LIMIT, JSON],
-        run: show,
-    },
-    Command {
-        name: "greylist clear",
-        operands: "",
-        summary: "forget triplets and clients' passes",
-        flags: &[CLIENT, SENDER, RECIPIENT, Flag::switch("all", "forget everything"), DRY_RUN, VERBOSE],
-        run: clear,
-    },
-];
+pub const COMMANDS: &[Command] = &[Command {
+    name: SPAWN,
+    operands: "CHECK...",
+    summary: "answer policy requests on standard input, for Postfix's spawn",
+    flags: &[],
+    run: serve_standard_input,
+}];
 
 fn serve_standard_input(call: &Call) -> Result<()> {
     let checks = call.operands().iter().flat_map(|names| names.split(',')).map(as_choice);
     let checks = checks.collect::<Result<_, _>>().context(Kind::Usage, "CHECK")?;
     spawn::serve(call.setup()?.settings()?, checks)
-}
-
-fn filter(call: &Call) -> Result<Filter> {
-    let [client, sender, recipient] = ["client", "sender", "recipient"].map(|flag| call.value(flag));
-    Ok(operations::filter(
-        client.as_deref(),
-        sender.as_deref(),
-        recipient.as_deref(),
-        &call.settings()?.policy.greylist,
-    ))
-}
-
-fn show(call: &Call) -> Result<()> {
-    let (filter, page, settings, mut db) = (filter(call)?, call.page()?, &call.settings()?.policy.greylist, call.db()?);
-    let columns = ["state", "client", "sender", "recipient", "first_seen", "last_passed", "passes"];
-    output::listing(call.format(), &columns, |visit| greylist::list(&mut db, &filter, settings, page, visit))
-}
-
-fn clear(call: &Call) -> Result<()> {
-    if call.has("all") == ["client", "sender", "recipient"].iter().any(|flag| call.has(flag)) {
-        return Err(call.usage("give either --all, or some of --client, --sender and --recipient"));
-    }
-    let filter = filter(call)?;
-    call.report(format_args!("{} forgotten", call.change(|db| greylist::delete(db, &filter))?))
 }
 
 /// What each listener would answer at each RCPT. Each recipient is judged as if it were the only one.
@@ -141,10 +96,9 @@ pub fn check(settings: &Settings, checklist: &mut Checklist) {
 
 pub fn check_default_quota(settings: &Settings, db: &mut Db, checklist: &mut Checklist) {
     if let Some(name) = &settings.policy.quota.default {
-        let limit = accounts::limit(db, name).and_then(|limit| limit.ok_or_else(|| no_default(name)));
         checklist.test(
             "quota",
-            limit,
+            default_limit(db, name),
             "add it with 'postconfirm quota set'; users without a quota are deferred meanwhile",
         );
     }
@@ -165,7 +119,7 @@ pub fn figures(settings: &Settings, db: &mut Db) -> Result<Vec<(String, i64)>> {
     }
     if settings.policy.runs(Check::Quota) {
         if let Some(name) = &settings.policy.quota.default {
-            accounts::limit(db, name)?.ok_or_else(|| no_default(name))?;
+            default_limit(db, name)?;
         }
         figures.push(("users_at_quota".into(), quota::exhausted(db, &settings.policy.quota)?));
     }

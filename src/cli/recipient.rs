@@ -94,7 +94,7 @@ fn list(call: &Call) -> Result<()> {
 fn set(call: &Call, action: Action) -> Result<()> {
     let subjects = subjects(call)?;
     call.change(|db| subjects.iter().try_for_each(|subject| operations::set_recipient(db, subject, action)))?;
-    if !call.settings()?.challenge.handlers.iter().any(|handler| matches!(handler, Handler::Internal)) {
+    if !call.settings()?.challenge.handlers.iter().any(Handler::is_internal) {
         log::warn!("this has no effect until the key 'challenges' lists the internal handler");
     }
     call.report(format_args!("{} set to {action}", subjects.len()))

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::Instant;
 
-use super::check::is_exposed;
 use super::checklist::Checklist;
 use crate::auth::dkim::key::Key;
 use crate::auth::dkim::{Problem, SigningKey};
@@ -24,10 +23,7 @@ pub fn keys(settings: &Settings, checklist: &mut Checklist) {
         let subject = format!("signing_keys {domain} {selector}");
         let advice = "key_file must name a private RSA or Ed25519 key that this user can read";
         let Some(key) = checklist.test(&subject, load_key(entry), advice) else { continue };
-        if is_exposed(&entry.key_file) {
-            let problem = format!("other users can read or change {file}, and with it sign as {domain}");
-            checklist.warn(&subject, &problem, "run chmod 640 on it");
-        }
+        checklist.warn_if_exposed(&subject, &entry.key_file, &format!(", and with it sign as {domain}"));
         let dns = Lookups { resolver: &*resolver, deadline: Instant::now() + settings.dns.timeout };
         let published = published(&key, dns);
         let advice = match &published {
@@ -57,9 +53,8 @@ fn published(key: &SigningKey, dns: Lookups) -> Result<Key> {
 
 /// Only warns, since a signer beside us may do the job.
 pub fn protected_domains(settings: &Settings, db: &mut Db, checklist: &mut Checklist) {
-    let is_internal = |handler: &Handler| matches!(handler, Handler::Internal);
     let handlers = &settings.challenge.handlers;
-    let entries = if handlers.iter().any(is_internal) { recipients::all(db) } else { Ok(Vec::new()) };
+    let entries = if handlers.iter().any(Handler::is_internal) { recipients::all(db) } else { Ok(Vec::new()) };
     let Some(mut entries) = checklist.test("recipients", entries, "let db.user read the table challenges") else {
         return;
     };
@@ -77,7 +72,7 @@ pub fn protected_domains(settings: &Settings, db: &mut Db, checklist: &mut Check
             warn(&format!("challenges from {domain} are unsigned, and may be taken for spam"), domain);
         }
     }
-    let protects = !entries.is_empty() || !handlers.iter().all(is_internal);
+    let protects = !entries.is_empty() || !handlers.iter().all(Handler::is_internal);
     if protects && domains.is_empty() && settings.signing_keys.is_empty() {
         warn("challenges are unsigned, and may be taken for spam", "DOMAIN");
     }

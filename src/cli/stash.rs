@@ -46,7 +46,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn filter(call: &Call) -> Result<Filter> {
-    let address = |flag| call.value(flag).map(|text| Address::written(&text).unwrap_or_else(|_| Address::new(text)));
+    let address = |flag| call.value(flag).map(|text| Address::however_written(&text));
     Ok(Filter {
         ids: call
             .operands()

@@ -52,10 +52,6 @@ impl Auth {
         };
         let loopback =
             || vec![Cidr::new([127, 0, 0, 0].into(), 8), Cidr::new(std::net::Ipv6Addr::LOCALHOST.into(), 128)];
-        let most_signatures = auth.number("max_signatures", 8)?;
-        if !(1..=32).contains(&most_signatures) {
-            return Err(auth.error("max_signatures", "must be from 1 to 32"));
-        }
         Ok(Auth {
             authserv_id: auth.parsed("authserv_id", authserv_id)?,
             trusted_networks: auth.list("trusted_networks", str::parse)?.unwrap_or_else(loopback),
@@ -69,7 +65,7 @@ impl Auth {
             honor_dmarc: auth.flag("honor_dmarc", false)?,
             reject_on_nxdomain: auth.flag("reject_on_nxdomain", false)?,
             quarantine: auth.choice("quarantine")?.unwrap_or(Quarantine::Note),
-            most_signatures,
+            most_signatures: auth.count("max_signatures", 8, 32)?,
             recover_signatures: auth.flag("recover_signatures", true)?,
         })
     }

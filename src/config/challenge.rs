@@ -151,6 +151,10 @@ impl SpamHeader {
 }
 
 impl Handler {
+    pub fn is_internal(&self) -> bool {
+        matches!(self, Handler::Internal)
+    }
+
     fn read(handler: &Section) -> Result<Handler> {
         let name = handler.text("name")?;
         if handler.choice("type")?.unwrap_or(HandlerType::Internal) == HandlerType::Internal {

@@ -42,10 +42,7 @@ impl Database {
         if ports.len() != 1 && ports.len() != hosts.len() {
             return Err(db.error("port", "give one port, or one for each host"));
         }
-        let pool_size = db.number("pool_size", 8)?;
-        if !(1..=1000).contains(&pool_size) {
-            return Err(db.error("pool_size", "must be from 1 to 1000"));
-        }
+        let pool_size = db.count("pool_size", 8, 1000)? as u32;
         Ok(Database {
             name: db.text_or("name", "postconfirm")?,
             user: db.text_or("user", "postconfirm")?,

@@ -33,18 +33,14 @@ pub struct Api {
 }
 
 impl Listener {
-    fn read(section: &Section, connections: u32, body_size: usize) -> Result<Listener> {
-        let count = |key, default| match section.number(key, default)? {
-            count @ 1..=1000 => Ok(count),
-            _ => Err(section.error(key, "must be from 1 to 1000")),
-        };
+    fn read(section: &Section, connections: usize, body_size: usize) -> Result<Listener> {
         let request_time = section.optional_duration("request_time", 10)?;
         Ok(Listener {
             listen: section.listen("", None)?,
-            connections: count("connections", connections)? as usize,
+            connections: section.count("connections", connections, 1000)?,
             body_size: section.number("body_size", body_size)?,
             request_time: request_time.ok_or_else(|| section.error("request_time", "must be more than 0"))?,
-            pool_size: count("pool_size", 2)?,
+            pool_size: section.count("pool_size", 2, 1000)? as u32,
         })
     }
 }

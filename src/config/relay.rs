@@ -46,10 +46,6 @@ impl Relay {
         if !helo.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(root.error("smtp_helo_host", "is not a host name"));
         }
-        let connections = root.number("smtp_connections", 4)?;
-        if !(1..=MOST_CONNECTIONS).contains(&connections) {
-            return Err(root.error("smtp_connections", format_args!("must be from 1 to {MOST_CONNECTIONS}")));
-        }
         Ok(Relay {
             host: root.text_or("smtp_host", "localhost")?.trim_start_matches('[').trim_end_matches(']').into(),
             port: root.number("smtp_port", 25)?,
@@ -59,7 +55,7 @@ impl Relay {
             validate_certificates: root.flag("smtp_validate_certs", false)?,
             timeout: root.optional_duration("smtp_timeout", 120)?,
             dot_timeout: root.optional_duration("smtp_dot_timeout", 600)?,
-            connections,
+            connections: root.count("smtp_connections", 4, MOST_CONNECTIONS)?,
             give_up: root.optional_duration("smtp_give_up", 5 * 86_400)?,
         })
     }

@@ -100,6 +100,16 @@ impl<'a> Section<'a> {
         Ok(self.parsed(key, as_number)?.unwrap_or(default))
     }
 
+    /// A number from 1 to `most`.
+    pub fn count(&self, key: &str, default: usize, most: usize) -> Result<usize> {
+        let count = self.number(key, default)?;
+        if (1..=most).contains(&count) {
+            Ok(count)
+        } else {
+            Err(self.error(key, format_args!("must be from 1 to {most}")))
+        }
+    }
+
     /// A number for which 0 means no limit.
     pub fn limit(&self, key: &str, default: usize) -> Result<usize> {
         Ok(Some(self.number(key, default)?).filter(|&limit| limit > 0).unwrap_or(usize::MAX))

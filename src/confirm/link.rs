@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Directory, Effect, Recipients, response};
 use crate::base::error::Result;
-use crate::base::key::{HASH_LENGTH, Key};
+use crate::base::key::Key;
 use crate::base::named::named;
 use crate::config::Settings;
 use crate::config::profile::{Profiles, Way};
@@ -29,10 +29,7 @@ fn hashed_text(reference: &str) -> String {
 
 /// The challenge that a token stands for; None when the token is wrong.
 fn reference<'a>(key: &Key, token: &'a str) -> Option<&'a str> {
-    // Punctuation from the sentence around a link is often taken along.
-    let (hash, reference) =
-        token.trim_end_matches(|c: char| !c.is_ascii_alphanumeric()).split_at_checked(HASH_LENGTH)?;
-    key.verify(&hashed_text(reference), hash).then_some(reference)
+    key.name_in_link(token, hashed_text)
 }
 
 pub enum Wish {
@@ -112,7 +109,7 @@ impl Links {
             senders::lock(db, identity)?;
         }
         let (patterns, waiting) = (self.directory.patterns(), || Filter::awaiting_answer(identity, route));
-        let standing = patterns.standing(identity, &senders::rows(db, identity)?);
+        let standing = patterns.look_up(db, identity)?;
         let standing = response::as_to_route(standing, db, identity, route)?;
         let mut visit = Visit::of(match standing.effect_of_response() {
             Effect::Confirms => Outcome::Pending,

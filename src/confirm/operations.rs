@@ -97,7 +97,7 @@ pub fn settle_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limi
 
 /// Returns the source of each row that went. The text need not be valid: other programs write these tables too.
 pub fn forget_sender(db: &mut Db, text: &str, is_pattern: bool) -> Result<Vec<String>> {
-    let address = Address::written(text).unwrap_or_else(|_| Address::new(text));
+    let address = Address::however_written(text);
     let mut gone = senders::forget(db, &if is_pattern { text.into() } else { address.identity() }, is_pattern)?;
     if !is_pattern {
         gone.extend(routes::forget(db, &address.identity(), None)?);
@@ -110,8 +110,7 @@ pub fn allow_route(db: &mut Db, sender: &Address, domain: &str, limits: &Limits)
     let identity = sender.identity();
     db.transaction(|db| {
         senders::lock(db, &identity)?;
-        let standing =
-            SenderPatterns::load(db, limits.pattern_size)?.standing(&identity, &senders::rows(db, &identity)?);
+        let standing = SenderPatterns::load(db, limits.pattern_size)?.look_up(db, &identity)?;
         // A sender who is accepted already keeps the row that says why.
         let released = match standing.state {
             State::Accept => 0,
@@ -175,7 +174,7 @@ pub fn set_owners(db: &mut Db, subject: &Subject, named: &[Address]) -> Result<u
 
 /// Returns the source of each row that went.
 pub fn forget_recipient(db: &mut Db, text: &str, is_pattern: bool) -> Result<Vec<String>> {
-    let address = Address::written(text).unwrap_or_else(|_| Address::new(text));
+    let address = Address::however_written(text);
     let gone = recipients::forget(db, if is_pattern { text } else { address.folded() }, is_pattern)?;
     if gone.is_empty() { Err(nothing_stored(text)) } else { Ok(gone) }
 }
@@ -197,7 +196,7 @@ pub fn release_accepted(db: &mut Db, patterns: &SenderPatterns, among: Option<&[
     })?;
     let mut waiting: Vec<_> = accepted.iter().map(|identity| Filter::awaiting_answer(identity, None)).collect();
     for (identity, route) in routes::with_mail_waiting(db)? {
-        if patterns.standing(&identity, &senders::rows(db, &identity)?).state == State::Accept {
+        if patterns.look_up(db, &identity)?.state == State::Accept {
             waiting.push(Filter::awaiting_answer(&identity, Some(&route)));
         }
     }

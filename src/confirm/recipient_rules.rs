@@ -4,14 +4,21 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::base::pattern::PatternSet;
+use crate::base::sync::RwLock;
 use crate::mail::{Address, address, domain};
 use crate::store::list_sources::SOURCE_START;
 use crate::store::recipients::Entry;
+
+/// Bounds what a spammer's made-up recipients can take of memory.
+const MOST_REMEMBERED: usize = 4000;
+const LONGEST_REMEMBERED: usize = 100;
 
 #[derive(Default)]
 pub struct Rules {
     exact: HashMap<String, Arc<Entry>>,
     patterns: PatternSet<Arc<Entry>>,
+    /// What the patterns said of recent addresses. Most of a site's mail is for the same few.
+    remembered: RwLock<HashMap<Box<str>, Option<Arc<Entry>>>>,
 }
 
 impl Rules {
@@ -26,6 +33,7 @@ impl Rules {
                 longest_pattern,
                 origin,
             ),
+            remembered: RwLock::default(),
         }
     }
 
@@ -42,7 +50,18 @@ impl Rules {
     }
 
     pub fn pattern(&self, address: &str) -> Option<Arc<Entry>> {
-        self.patterns.matching(address).map(|(_, entry)| entry).max_by_key(|entry| entry.action).cloned()
+        if let Some(answer) = self.remembered.read().get(address) {
+            return answer.clone();
+        }
+        let answer = self.patterns.matching(address).map(|(_, entry)| entry).max_by_key(|entry| entry.action).cloned();
+        if address.len() <= LONGEST_REMEMBERED {
+            let mut remembered = self.remembered.write();
+            if remembered.len() >= MOST_REMEMBERED {
+                remembered.clear();
+            }
+            remembered.insert(address.into(), answer.clone());
+        }
+        answer
     }
 }
 
@@ -51,4 +70,23 @@ pub fn key(recipient: &str) -> String {
     let address = Address::new(recipient);
     let (local, domain) = address::split(address.folded());
     domain::canonical(domain).map_or_else(|| address.folded().to_owned(), |domain| format!("{local}@{domain}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::recipients::Action;
+
+    #[test]
+    fn made_up_recipients_do_not_fill_memory_or_change_answers() {
+        let entry =
+            Entry { recipient: "a.*@x".into(), action: Action::Challenge, is_pattern: true, source: String::new() };
+        let rules = Rules::new(vec![entry], 255, "test");
+        for number in (0..3 * MOST_REMEMBERED).map(|step| step / 2) {
+            assert!(
+                rules.pattern(&format!("a{number}@x")).is_some() && rules.pattern(&format!("b{number}@x")).is_none()
+            );
+            assert!(rules.remembered.read().len() <= MOST_REMEMBERED);
+        }
+    }
 }

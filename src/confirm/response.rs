@@ -157,7 +157,7 @@ pub fn confirm(db: &mut Db, challenge: &Challenge, way: Way, patterns: &super::S
     let (identity, route) = (&challenge.identity(), challenge.route.as_deref());
     db.transaction(|db| {
         senders::lock(db, identity)?;
-        let is_news = match (patterns.standing(identity, &senders::rows(db, identity)?).state, route) {
+        let is_news = match (patterns.look_up(db, identity)?.state, route) {
             (State::Accept, Some(route)) => routes::add(db, identity, route, SOURCE)?,
             (State::Accept, None) => false,
             (State::Reject | State::Discard, _) | (_, Some(_)) => return Ok(0),

@@ -28,7 +28,8 @@ impl Confirm {
         };
         // Memory may be a moment behind, and a challenge that is withdrawn in error is not sent at all.
         let state = self.directory.look_up(&identity, db)?.state;
-        if if challenge.route.is_some() { state != State::Accept } else { state.is_settled() } {
+        let is_needless = if challenge.route.is_some() { state != State::Accept } else { state.is_settled() };
+        if is_needless {
             return Ok(None);
         }
         let waiting = waiting_mail(db, &Filter::awaiting_answer(&identity, challenge.route.as_deref()))?;
@@ -43,8 +44,7 @@ impl Confirm {
         let (identity, refuse) =
             (sender.identity(), |cause: &str| Kind::Data.error(format_args!("{}: {cause}", sender.as_str())));
         senders::lock(db, &identity)?;
-        let standing = SenderPatterns::load(db, self.settings.limits.pattern_size)?
-            .standing(&identity, &senders::rows(db, &identity)?);
+        let standing = SenderPatterns::load(db, self.settings.limits.pattern_size)?.look_up(db, &identity)?;
         let reasons = match standing.state {
             State::Accept => &[HoldReason::NewRoute],
             State::Reject | State::Discard => return Err(refuse("the sender is turned away, and could not confirm")),

@@ -67,7 +67,7 @@ impl Scoping {
 
     /// Returns the source of each row that went. The text need not be valid: other programs write this table too.
     pub fn forget(db: &mut Db, text: &str, is_pattern: bool, recipient: &Address) -> Result<Vec<String>> {
-        let address = Address::written(text).unwrap_or_else(|_| Address::new(text));
+        let address = Address::however_written(text);
         let sender = if is_pattern { text.into() } else { address.identity() };
         let gone = scoped_rules::forget(db, recipient.folded(), &sender, is_pattern)?;
         if gone.is_empty() { Err(nothing_stored(&format!("{text} at {}", recipient.as_str()))) } else { Ok(gone) }
@@ -120,9 +120,7 @@ impl Scoping {
         let patterns = SenderPatterns::load(db, self.longest_pattern)?;
         for message in candidates {
             let identity = Address::new(&message.sender).identity().into_owned();
-            held.extend(
-                (!patterns.standing(&identity, &senders::rows(db, &identity)?).is_refused()).then_some(message),
-            );
+            held.extend((!patterns.look_up(db, &identity)?.is_refused()).then_some(message));
         }
         let copies = self.split_off(db, &held, rule.recipient)?;
         Filter::of_ids(&copies).map_or(Ok(0), |copies| stash::release(db, &copies))

@@ -98,6 +98,10 @@ impl SenderPatterns {
         self.settling(identity, exact, barred, |pattern| pattern).or_else(unsettled)
     }
 
+    pub fn look_up(&self, db: &mut Db, identity: &str) -> Result<Standing> {
+        Ok(self.standing(identity, &senders::rows(db, identity)?))
+    }
+
     pub fn standing(&self, identity: &str, rows: &[Entry]) -> Standing {
         let state = self.deciding(identity, rows).map_or(State::Unknown, |entry| entry.state);
         Standing { state, never_allow: !state.is_settled() && rows.iter().any(|row| row.table == Table::NeverAllow) }

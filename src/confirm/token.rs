@@ -1,6 +1,6 @@
 //! The token in a challenge's subject: `Confirm: RECIPIENT:REF:HASH`.
 
-use crate::base::key::{HASH_LENGTH, Key};
+use crate::base::key::{HASH_LENGTH, Key, is_hash_letter};
 
 const MARKER: &str = "confirm:";
 const MOST_TOKENS: usize = 4;
@@ -66,10 +66,6 @@ pub fn has_start_of(subject: &str, sent: &str) -> bool {
     // What follows a cut is nothing, an ellipsis or another word. More letters make a wrong token.
     let is_followed_by_word = gaps.iter().any(|gap| (start + enough..=end).contains(gap));
     length >= enough && (is_followed_by_word || !text.as_bytes().get(end).is_some_and(|&next| is_hash_letter(next)))
-}
-
-fn is_hash_letter(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_')
 }
 
 /// The text without its spacing, and where that was.

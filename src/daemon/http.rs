@@ -1,12 +1,13 @@
 //! The HTTP listeners, wired in. Each has database connections of its own, and so takes none from mail.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use super::Daemon;
 use super::listener::Service;
 use crate::base::error::Result;
+use crate::base::sync::Seat;
 use crate::config::Settings;
 use crate::config::http::Listener;
 use crate::confirm::link::Links;
@@ -107,21 +108,6 @@ fn server(pick: fn(&Sites) -> &Option<Running>, after_change: fn(&Daemon)) -> su
         };
         http::serve(socket, &**site, bounds, &host)
     })
-}
-
-/// One of a bounded number, given back even in a panic.
-struct Seat<'a>(&'a AtomicUsize);
-
-impl Seat<'_> {
-    fn take(taken: &AtomicUsize, most: usize) -> Option<Seat<'_>> {
-        taken.fetch_update(Relaxed, Relaxed, |count| (count < most).then_some(count + 1)).ok().map(|_| Seat(taken))
-    }
-}
-
-impl Drop for Seat<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
 }
 
 /// Waits until memory has the change. That takes two polls, since the first may have begun before the commit.

@@ -1,10 +1,9 @@
 //! The milter's listener.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use super::Daemon;
 use super::listener::Service;
 use crate::base::net::{Endpoint, Listen};
+use crate::base::sync::Seat;
 use crate::judge::message::{self, Arrival, Purpose};
 use crate::milter::{self, Answer, Body, Bounds, Filter, Message};
 
@@ -31,7 +30,7 @@ pub fn service(listen: &Listen) -> Service {
 impl Filter for Daemon {
     /// A reload does not change the settings of a message that has begun.
     fn judge(&self, message: Message, body: &mut dyn Body) -> Answer {
-        let (_in_progress, services) = (Counted::among(&self.messages_in_progress), self.services());
+        let (_in_progress, services) = (Seat::take(&self.messages_in_progress, usize::MAX), self.services());
         let purpose = if services.settings.dry_run { Purpose::DryRun } else { Purpose::Live };
         let mut arrival = Arrival::new(message, body);
         message::judge(&services, &mut arrival, purpose).answer(&arrival, &services.settings)
@@ -43,21 +42,5 @@ impl Filter for Daemon {
 
     fn trouble(&self) -> Option<String> {
         self.services().try_out().err().map(|error| error.to_string())
-    }
-}
-
-/// Adds one to a count until it is dropped, even by a panic.
-struct Counted<'a>(&'a AtomicUsize);
-
-impl Counted<'_> {
-    fn among(count: &AtomicUsize) -> Counted<'_> {
-        count.fetch_add(1, Relaxed);
-        Counted(count)
-    }
-}
-
-impl Drop for Counted<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
     }
 }

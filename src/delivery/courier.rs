@@ -151,11 +151,11 @@ impl<'a> Courier<'a> {
 
     fn send_one(&mut self, db: &mut Db, kinds: &[MailKind], orders: &Orders) -> Result<bool> {
         let was_mail = db.transaction(|db| {
-            let mut item = self.lane.take().map_or(Ok(None), |lane| outbox::claim_in_lane(db, &lane))?;
-            if item.is_none() {
-                item = kinds.iter().find_map(|&kind| outbox::claim(db, kind).transpose()).transpose()?;
-                // Where there is one message there may be more, for a courier who is idle.
-                item.iter().for_each(|_| orders.bell.ring());
+            let lane = self.lane.take();
+            let item = outbox::claim(db, lane.as_deref(), kinds)?;
+            // Where there is one message there may be more, for a courier who is idle.
+            if item.as_ref().is_some_and(|item| lane.is_none() || item.lane != lane) {
+                orders.bell.ring();
             }
             match item.filter(|item| !self.depot.in_hand.lock().contains(&item.id)) {
                 Some(item) => self.deal_with(db, item, orders).map(|()| true),

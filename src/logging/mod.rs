@@ -3,7 +3,8 @@
 pub mod counters;
 mod line;
 
-use std::fmt::Display;
+use std::cell::RefCell;
+use std::fmt::{Display, Write as _};
 use std::fs::{File, OpenOptions};
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -117,6 +118,21 @@ pub fn last_words(error: &dyn Display) {
     }
 }
 
+/// A whole line for a file, with the time and our process id.
+fn stamp(message: &str) -> String {
+    thread_local!(static START: RefCell<(i64, String)> = const { RefCell::new((i64::MIN, String::new())) });
+    let (now, start) = (clock::now(), |now| format!("{} postconfirm[{}]: ", clock::iso(now), std::process::id()));
+    // Writing the time costs more than the rest of the line, so it is done once a second.
+    let kept = START.try_with(|kept| {
+        let (second, text) = &mut *kept.borrow_mut();
+        if std::mem::replace(second, now) != now {
+            *text = start(now);
+        }
+        [text, message, "\n"].concat()
+    });
+    kept.unwrap_or_else(|_| [&start(now), message, "\n"].concat())
+}
+
 struct Logger;
 
 impl log::Log for Logger {
@@ -134,9 +150,10 @@ impl log::Log for Logger {
             Level::Warn => "warning: ",
             _ => "",
         };
-        let message = format!("{grade}{}", record.args());
+        let mut message = String::with_capacity(256);
+        let _ = write!(message, "{grade}{}", record.args());
         let message = text::printable(&message);
-        let stamped = || format!("{} postconfirm[{}]: {message}\n", clock::iso(clock::now()), std::process::id());
+        let stamped = || stamp(&message);
         let outputs = OUTPUTS.read();
         let is_command = outputs.first().is_none_or(|output| matches!(output, Output::Complaints));
         if is_command && record.level() <= Level::Warn {

@@ -57,6 +57,11 @@ impl Address {
         }
     }
 
+    /// For finding what is stored, which need not be valid: mail and other programs put it there.
+    pub fn however_written(entry: &str) -> Address {
+        Address::written(entry).unwrap_or_else(|_| Address::new(entry))
+    }
+
     /// Takes in what the MTA made of a sender: it reads `al(x)@host` and `al%host@mx` as `al@host`.
     ///
     /// A plain address stays as it is. Postfix only changes its case, which tags in it may need, and Sendmail may

@@ -24,6 +24,11 @@ pub fn canonical(name: &str) -> Option<Cow<'_, str>> {
     fits.then_some(name)
 }
 
+/// What to compare a name by: its canonical form, or its lower case when it has none.
+pub fn key(name: &str) -> String {
+    canonical(name).map_or_else(|| name.to_lowercase(), Into::into)
+}
+
 /// The canonical form of a name made only of letters, digits, hyphens and underscores.
 pub fn plain(name: &str) -> Option<String> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.');

@@ -27,6 +27,11 @@ pub struct Headers {
 }
 
 impl Headers {
+    /// With room for a usual message's fields, which would otherwise be moved many times as they arrive.
+    pub fn with_room() -> Headers {
+        Headers { bytes: Vec::with_capacity(2 << 10), places: Vec::with_capacity(32) }
+    }
+
     /// Adds a field. `value` is all that follows the colon; its folds may be LF or CRLF.
     pub fn push(&mut self, name: &[u8], value: &[u8]) {
         let start = self.bytes.len();

@@ -7,6 +7,7 @@ use std::io;
 use std::time::Duration;
 
 use crate::base::error::{Kind, Result};
+use crate::base::net;
 use crate::config::relay::Relay;
 use crate::mail::dsn::Dsn;
 use connection::Connection;
@@ -160,8 +161,5 @@ impl Mailer {
 }
 
 fn describe(error: &io::Error) -> String {
-    match error.kind() {
-        io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => "no answer in time".into(),
-        _ => error.to_string(),
-    }
+    if net::is_timeout(error) { "no answer in time".into() } else { error.to_string() }
 }

@@ -143,7 +143,7 @@ impl<'a, F: Filter> Session<'a, F> {
         };
         envelope.dsn.note_sender(words(parameters));
         let can_remove_recipients = self.agreement.allows(negotiation::REMOVE_RECIPIENT);
-        let message = Message { envelope, headers: Headers::default(), excess: None, can_remove_recipients };
+        let message = Message { envelope, headers: Headers::with_room(), excess: None, can_remove_recipients };
         self.stage = Stage::Gathering(Box::new((message, Claim::new(self.bounds.buffered_bytes))));
     }
 

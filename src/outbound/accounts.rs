@@ -33,7 +33,7 @@ impl Accounts {
         let account = |user: accounts::User| Account {
             id: user.id,
             limit: user.limit,
-            domains: user.domains.iter().map(|domain| in_punycode(domain)).collect(),
+            domains: user.domains.iter().map(|domain| domain::key(domain)).collect(),
             emails: user.emails.iter().map(|email| Address::new(email).in_punycode().into()).collect(),
         };
         self.users.get(name, || Ok(accounts::user(&mut store.connect()?, name)?.map(account).map(Arc::new)))
@@ -41,7 +41,7 @@ impl Accounts {
 
     pub fn domain(&self, name: &str, store: &Store) -> Result<DomainFlags> {
         self.domains.get(name, || {
-            let ascii = in_punycode(name);
+            let ascii = domain::key(name);
             let unicode = domain::in_unicode(&ascii).unwrap_or(name.into());
             accounts::domain_flags(&mut store.connect()?, Some(vec![&ascii, &unicode]))
         })
@@ -52,7 +52,7 @@ impl Accounts {
         self.any_domain.get("", || accounts::domain_flags(&mut store.connect()?, None))
     }
 
-    /// The limit of the quota that `quota.default` names.
+    /// A missing quota is remembered too, so that a wrong setting does not send each request to the database.
     pub fn default_limit(&self, quota: &str, store: &Store) -> Result<i64> {
         self.limits.get(quota, || accounts::limit(&mut store.connect()?, quota))?.ok_or_else(|| no_default(quota))
     }
@@ -72,10 +72,6 @@ impl Accounts {
         self.any_domain.forget();
         self.limits.forget();
     }
-}
-
-pub(super) fn in_punycode(name: &str) -> String {
-    domain::canonical(name).map_or_else(|| name.to_lowercase(), Into::into)
 }
 
 /// With a count of the times they were forgotten, so that a look-up cannot store what a change has overtaken.

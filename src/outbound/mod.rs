@@ -8,7 +8,7 @@ pub mod operations;
 use crate::base::named::named;
 use crate::config::outbound::{Quota, SenderAuth};
 use crate::config::policy::Policy;
-use crate::mail::Address;
+use crate::mail::{Address, domain};
 use crate::policy::{Request, Stage};
 use crate::store::quota::Cost;
 pub use accounts::{Account, Accounts};
@@ -50,7 +50,7 @@ pub fn authorise(account: &Account, sender: &Address, settings: &SenderAuth) -> 
         _ if sender.is_null() && settings.null_sender_ok => Reason::NullSenderAllowed,
         _ if sender.is_null() => Reason::NullSender,
         "" => Reason::NoDomain,
-        domain if account.domains.contains(&accounts::in_punycode(domain)) => Reason::DomainAllowed,
+        domain if account.domains.contains(&domain::key(domain)) => Reason::DomainAllowed,
         _ if account.emails.contains(&*sender.in_punycode()) => Reason::AddressAllowed,
         _ => Reason::SenderForbidden,
     }

@@ -17,7 +17,12 @@ pub fn missing(table: Table, what: impl std::fmt::Display) -> Error {
     Kind::NotFound.error(format_args!("there is no {} {what}", table.noun()))
 }
 
-pub fn no_default(quota: &str) -> Error {
+/// The limit of the quota that `quota.default` names.
+pub fn default_limit(db: &mut Db, quota: &str) -> Result<i64> {
+    accounts::limit(db, quota)?.ok_or_else(|| no_default(quota))
+}
+
+pub(super) fn no_default(quota: &str) -> Error {
     Kind::Config.error(format_args!("quota.default: there is no quota '{quota}'"))
 }
 

@@ -3,7 +3,7 @@
 //! The hash comes first: it can end in `-`, which mail programs take for punctuation.
 
 use super::Action;
-use crate::base::key::{HASH_LENGTH, Key};
+use crate::base::key::{HASH_LENGTH, Key, is_hash_letter};
 use crate::base::named::Named;
 use crate::confirm::token::closed_up;
 
@@ -51,18 +51,18 @@ fn is_mangled(subject: &str, start: &str) -> bool {
     start.bytes().all(is_hash_letter) && subject.contains(&format!(":{start}"))
 }
 
-fn is_hash_letter(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_')
-}
-
 fn parse(action: Action, text: &str) -> Option<(Token, &str)> {
     let (hash, rest) = text.split_at_checked(HASH_LENGTH).filter(|(hash, _)| hash.bytes().all(is_hash_letter))?;
     let (message, rest) = rest.split_once('.')?;
     Some((Token { action, digest: rest.get(..REFERENCE_LENGTH)?.into(), message: message.parse().ok()? }, hash))
 }
 
+fn hashed_page(digest: &str) -> String {
+    format!("page\0{digest}")
+}
+
 pub fn page_url(base_url: &str, key: &Key, digest: &str) -> String {
-    format!("{base_url}/{PAGE_MARK}{}{digest}", key.hash(&format!("page\0{digest}")))
+    format!("{base_url}/{PAGE_MARK}{}{digest}", key.hash(&hashed_page(digest)))
 }
 
 pub fn is_for_page(token: &str) -> bool {
@@ -71,9 +71,7 @@ pub fn is_for_page(token: &str) -> bool {
 
 /// The digest that a page's token stands for; None when the token is wrong.
 pub fn digest_of_page<'a>(key: &Key, token: &'a str) -> Option<&'a str> {
-    let token = token.strip_prefix(PAGE_MARK)?.trim_end_matches(|c: char| !c.is_ascii_alphanumeric());
-    let (hash, digest) = token.split_at_checked(HASH_LENGTH)?;
-    key.verify(&format!("page\0{digest}"), hash).then_some(digest)
+    key.name_in_link(token.strip_prefix(PAGE_MARK)?, hashed_page)
 }
 
 #[cfg(test)]

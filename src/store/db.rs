@@ -72,17 +72,18 @@ impl Db {
     }
 
     /// A transaction for one of many small steps through large tables. After a flood the statistics are stale, and the
-    /// planner would read a whole table for each step, or compile the statement.
+    /// planner would read a whole table for each step.
     pub(super) fn by_index<T>(&mut self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         self.transaction(|db| {
-            db.script("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")?;
+            db.script("SET LOCAL enable_seqscan = off")?;
             let value = work(db)?;
             db.script("SET LOCAL enable_seqscan TO DEFAULT").map(|()| value)
         })
     }
 
     fn enclose<T>(&mut self, end: &str, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
-        self.script("BEGIN")?;
+        // Compiling a statement of ours to machine code takes longer than running it.
+        self.script("BEGIN; SET LOCAL jit = off")?;
         self.connection.in_transaction = true;
         let result = work(self);
         let ended = self.script(if result.is_ok() { end } else { "ROLLBACK" });

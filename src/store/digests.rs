@@ -122,11 +122,7 @@ pub struct Contents {
 
 /// Starts a digest, unless the owner has been told of everything. Another run waits for this transaction.
 pub fn compile(db: &mut Db, scope: &Scope, reference: &str, most: usize) -> Result<Option<Contents>> {
-    // Compiling these statements takes longer than running them.
-    db.execute(
-        "SELECT pg_advisory_xact_lock(hashtextextended($1, 2001)), set_config('jit', 'off', true)",
-        args![scope.owner],
-    )?;
+    db.execute("SELECT pg_advisory_xact_lock(hashtextextended($1, 2001))", args![scope.owner])?;
     let sql = format!(
         "INSERT INTO digest_entries (stash_id, mailbox, digest)
          SELECT DISTINCT id, whose, $6 FROM ({}) AS w, unnest(mailboxes) AS whose WHERE whose = ANY ($1) AND NOT {}",

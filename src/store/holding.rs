@@ -1,12 +1,14 @@
-//! Putting a message into `stash`, by way of the function `hold_message`.
+//! Putting a message into `stash`, by way of the function `hold_messages`.
 
 use std::time::Duration;
+
+use serde_json::json;
 
 use super::challenges::Written;
 use super::senders::State;
 use super::stash::{HoldReason, PIECE};
-use super::values::{json_list, limit};
-use super::{Argument, Db, Store, args};
+use super::values::{json_list, limit, without_nul_anywhere};
+use super::{Db, Store, args};
 use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::mail::{Address, Envelope};
@@ -65,62 +67,63 @@ pub struct NewChallenge {
     pub is_verified: bool,
 }
 
-/// One call of `hold_message`.
 pub(super) struct Holding {
-    identity: String,
-    arguments: Vec<Argument>,
+    /// The SQL type `holding`, as JSON.
+    details: String,
+    /// None when it is in `stash_pieces`.
+    content: Option<Vec<u8>>,
+    challenge: Option<Vec<u8>>,
 }
 
 fn hold_all(db: &mut Db, holdings: &[Holding]) -> Result<Vec<Stored>> {
-    // Every statement takes its senders' locks in the same order.
-    let mut order: Vec<_> = (0..holdings.len()).collect();
-    order.sort_by_key(|&place| &holdings[place].identity);
-    let (mut calls, mut arguments) = (Vec::new(), Vec::new());
-    for &place in &order {
-        let numbers = (arguments.len() + 1..).take(holdings[place].arguments.len()).map(|number| format!("${number}"));
-        calls.push(format!("hold_message({})", numbers.collect::<Vec<_>>().join(",")));
-        arguments.extend_from_slice(&holdings[place].arguments);
-    }
-    let row = db.row(&format!("SELECT {}", calls.join(",")), arguments)?;
-    let outcome = |place| Stored::parse(row.get(order.iter().position(|&other| other == place)?));
-    let outcomes = (0..holdings.len()).map(outcome).collect::<Option<_>>();
-    outcomes.ok_or_else(|| Kind::Refused.error("database: hold_message gave an unknown answer"))
+    let details: Vec<_> = holdings.iter().map(|holding| holding.details.as_str()).collect();
+    let arguments = args![
+        &format!("[{}]", details.join(",")),
+        Vec::from_iter(holdings.iter().map(|holding| holding.content.as_deref())),
+        Vec::from_iter(holdings.iter().map(|holding| holding.challenge.as_deref())),
+    ];
+    let answers: Vec<String> = db.value("SELECT hold_messages($1::json, $2, $3)", arguments)?;
+    let outcomes = answers.iter().map(|answer| Stored::parse(answer)).collect::<Option<_>>();
+    outcomes.ok_or_else(|| Kind::Refused.error("database: hold_messages gave an unknown answer"))
 }
 
 /// When this returns, what it did has committed.
 pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge>, most_held: usize) -> Result<Stored> {
     let (sender, content, written) = (message.sender, message.content, challenge.map(|c| &c.written));
-    let identity = sender.identity().into_owned();
-    let arguments = args![
-        &identity,
-        sender.as_str(),
-        &json_list(message.recipients.iter().map(String::as_str)),
-        (content.len() <= PIECE).then_some(content),
-        message.envelope.smtputf8,
-        message.trace,
-        &message.envelope.queue_id,
-        message.subject,
-        message.reason.name(),
-        limit(most_held),
-        message.unseen,
-        challenge.is_some_and(|c| c.resend),
-        written.map(|w| &w.challenge.reference),
-        written.map(|w| &w.challenge.recipient),
-        sender.domain(),
-        written.map(|w| &w.from),
-        written.map(|w| &w.message[..]),
-        &message.envelope.sender.typed(),
-        Some(&*message.envelope.sender.identity()).filter(|other| *other != identity),
-        message.route,
-        message.message_id,
-        message.facts,
-        message.envelope.dsn.to_json().as_ref(),
-        challenge.is_some_and(|c| c.is_verified),
-        challenge.map(|c| c.time_to_live),
-        written.map(|w| &w.template_hash),
-        message.mailboxes.clone(),
-    ];
-    let holding = Holding { identity, arguments };
+    let (identity, envelope) = (sender.identity(), message.envelope);
+    let mut details = json!({
+        "who": identity,
+        "given_sender": sender.as_str(),
+        "held_for": json_list(message.recipients.iter().map(String::as_str)),
+        "needs_utf8": envelope.smtputf8,
+        "trace_fields": message.trace,
+        "mta_id": envelope.queue_id,
+        "decoded_subject": message.subject,
+        "why": message.reason.name(),
+        "most_held": limit(most_held).map(|most| most.min(i64::MAX as usize)),
+        "unseen": message.unseen,
+        "resend": challenge.is_some_and(|c| c.resend),
+        "new_ref": written.map(|w| &w.challenge.reference),
+        "challenged_as": written.map(|w| &w.challenge.recipient),
+        "sender_domain": sender.domain(),
+        "challenge_from": written.map(|w| &w.from),
+        "typed_sender": envelope.sender.typed(),
+        "other_identity": Some(&*envelope.sender.identity()).filter(|other| *other != &*identity),
+        "by_way_of": message.route,
+        "its_id": message.message_id,
+        "why_held": message.facts,
+        "dsn_parameters": envelope.dsn.to_json(),
+        "verified": challenge.is_some_and(|c| c.is_verified),
+        "kept_seconds": challenge.map(|c| c.time_to_live.as_secs_f64()),
+        "template_hash": written.map(|w| &w.template_hash),
+        "its_mailboxes": message.mailboxes,
+    });
+    without_nul_anywhere(&mut details);
+    let holding = Holding {
+        details: details.to_string(),
+        content: (content.len() <= PIECE).then(|| content.into()),
+        challenge: written.map(|w| w.message[..].into()),
+    };
     match content.len() {
         size if size <= LARGEST_IN_CONVOY => {
             store.convoys.holds.send(holding, |all| hold_all(&mut store.connect()?, all))

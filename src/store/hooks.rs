@@ -14,8 +14,7 @@ use crate::config::ledger::Statement;
 pub fn transaction<T>(db: &mut Db, timeout: Option<Duration>, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
     db.transaction(|db| {
         let milliseconds = timeout.map_or(0, |timeout| timeout.as_millis().clamp(1, i32::MAX as u128));
-        // Compiling these queries to machine code would take longer than running them.
-        db.script(&format!("SET LOCAL statement_timeout = {milliseconds}; SET LOCAL jit = off"))?;
+        db.script(&format!("SET LOCAL statement_timeout = {milliseconds}"))?;
         work(db)
     })
 }

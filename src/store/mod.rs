@@ -17,6 +17,7 @@ pub mod hooks;
 pub mod ledger;
 pub mod list_sources;
 pub mod lists;
+pub mod mail_cache;
 pub mod mailboxes;
 pub mod mutes;
 pub mod outbox;
@@ -39,6 +40,8 @@ mod values;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use scheduled_thread_pool::ScheduledThreadPool;
 
 use crate::base::error::{Kind, Result};
 use crate::config::Database;
@@ -66,7 +69,7 @@ pub struct Store {
 #[derive(Default)]
 struct Convoys {
     look_ups: Convoy<String, Vec<senders::Entry>>,
-    holds: Convoy<holding::Holding, holding::Stored, 3>,
+    holds: Convoy<holding::Holding, holding::Stored, 4>,
     charges: Convoy<quota::Charge, quota::Receipt, 4>,
 }
 
@@ -74,7 +77,9 @@ impl Store {
     /// Connects only when asked for a connection. A statement that outlasts `patience` fails.
     pub fn new(settings: &Database, connections: u32, patience: Option<Duration>) -> Result<Store> {
         let health = Arc::new(Health::default());
+        let connectors = ScheduledThreadPool::builder().num_threads(connections.clamp(1, 3) as usize);
         let pool = r2d2::Pool::builder()
+            .thread_pool(Arc::new(connectors.thread_name_pattern("connector").build()))
             .max_size(connections)
             .min_idle(Some(0))
             // r2d2 tries a dead server again after at most half of this.

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::challenges::{self, Failure};
 use super::values::{json_list, string_list};
-use super::{Argument, Db, args, digests, stash};
+use super::{Db, args, digests, stash};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
 use crate::base::random;
@@ -52,56 +52,31 @@ pub struct Item {
     created: SystemTime,
 }
 
-/// The oldest mail of a kind that is due and that nobody else is sending. A release must be the first of its lane, and
-/// a challenge must have had its turn.
-pub fn claim(db: &mut Db, kind: MailKind) -> Result<Option<Item>> {
-    let which = match kind {
-        MailKind::Release => {
-            "kind = 'release' AND (lane IS NULL OR id = (SELECT min(id) FROM outbox e WHERE e.lane = o.lane))"
-        }
-        MailKind::Challenge => "has_turn",
-        _ => &format!("kind = '{kind}'"),
-    };
-    claim_where(db, kind, which, args![])
-}
-
-/// The same for one lane, without passing over the rest of other lanes.
-pub fn claim_in_lane(db: &mut Db, lane: &str) -> Result<Option<Item>> {
-    claim_where(db, MailKind::Release, "id = (SELECT min(id) FROM outbox WHERE lane = $1)", args![lane])
-}
-
-fn claim_where(db: &mut Db, kind: MailKind, which: &str, arguments: Vec<Argument>) -> Result<Option<Item>> {
-    let flight = i64::from_be_bytes(random::bytes());
-    let sql = format!(
-        "SELECT o.id, o.attempts, coalesce(o.sender, s.envelope_sender, s.sender, ''), coalesce(o.recipients, s.recipients, ''),
-                coalesce(o.queue_id, s.queue_id, ''), s.smtputf8 IS NOT FALSE, o.stash_id, o.ref,
-                coalesce(o.message, convert_to(s.trace, 'UTF8'), ''), coalesce(s.recipients, ''), o.created,
-                o.unknown_outcomes, now(), coalesce(s.dsn, ''), o.lane, coalesce(s.replies, ''),
-                CASE WHEN octet_length(s.content) <= 65536 THEN s.content END, pg_advisory_xact_lock('{flight}'::bigint)::text
-         FROM (SELECT * FROM outbox o WHERE {which} AND next_attempt <= now()
-               ORDER BY next_attempt, id LIMIT 1 FOR UPDATE SKIP LOCKED) AS o
-         LEFT JOIN stash s ON s.id = o.stash_id"
-    );
-    Ok(db.query(&sql, arguments)?.first().map(|row| Item {
-        id: row.get(0),
-        kind,
-        attempts: row.get(1),
-        sender: row.get(2),
-        recipients: string_list(row.get(3)),
-        queue_id: row.get(4),
-        smtputf8: row.get(5),
-        stash_id: row.get(6),
-        reference: row.get(7),
-        head: row.get(8),
-        undelivered: string_list(row.get(9)),
+/// The next release of `lane`, or else the oldest mail that is due and that nobody else is sending, of the first of
+/// `kinds` that has any.
+pub fn claim(db: &mut Db, lane: Option<&str>, kinds: &[MailKind]) -> Result<Option<Item>> {
+    let (flight, kinds) = (i64::from_be_bytes(random::bytes()), Vec::from_iter(kinds.iter().map(|kind| kind.name())));
+    let rows = db.query("SELECT * FROM claim_mail($1, $2, $3)", args![lane, kinds, flight])?;
+    Ok(rows.first().map(|row| Item {
+        id: row.get("id"),
+        kind: MailKind::from_name(row.get("kind")).unwrap_or(MailKind::Release),
+        attempts: row.get("attempts"),
+        unknown_outcomes: row.get("unknown_outcomes"),
+        age: row.get::<_, SystemTime>("claimed").duration_since(row.get("created")).unwrap_or_default(),
+        sender: row.get("sender"),
+        recipients: string_list(row.get("recipients")),
+        dsn: Dsn::from_json(row.get("dsn")),
+        queue_id: row.get("queue_id"),
+        smtputf8: row.get("smtputf8"),
+        stash_id: row.get("stash_id"),
+        reference: row.get("ref"),
+        lane: row.get("lane"),
         flight,
-        held: row.get(16),
-        created: row.get(10),
-        unknown_outcomes: row.get(11),
-        age: row.get::<_, SystemTime>(12).duration_since(row.get(10)).unwrap_or_default(),
-        dsn: Dsn::from_json(row.get(13)),
-        lane: row.get(14),
-        replies: serde_json::from_str(row.get(15)).unwrap_or_default(),
+        held: row.get("small_content"),
+        head: row.get("head"),
+        undelivered: string_list(row.get("undelivered")),
+        replies: serde_json::from_str(row.get("replies")).unwrap_or_default(),
+        created: row.get("created"),
     }))
 }
 

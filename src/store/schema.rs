@@ -19,6 +19,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0012_owners.sql"),
     include_str!("../../sql/0013_list_managers.sql"),
     include_str!("../../sql/0014_bursts_and_publications.sql"),
+    include_str!("../../sql/0015_holding_and_claiming.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

@@ -61,6 +61,7 @@ bind! {
     Vec<i64> => INT8_ARRAY as Vec<i64>, |values| values;
     Vec<&str> => TEXT_ARRAY as Vec<String>, |texts| texts.into_iter().map(without_nul).collect();
     Vec<Option<&str>> => TEXT_ARRAY as Vec<Option<String>>, |texts| texts.iter().map(|text| text.map(without_nul)).collect();
+    Vec<Option<&[u8]>> => BYTEA_ARRAY as Vec<Option<Vec<u8>>>, |all| all.iter().map(|bytes| bytes.map(<[u8]>::to_vec)).collect();
     Untyped => UNKNOWN as Untyped, |Untyped(text)| Untyped(text.as_deref().map(without_nul));
 }
 
@@ -81,6 +82,16 @@ pub fn limit(most: usize) -> Option<usize> {
 /// PostgreSQL's text cannot hold NUL.
 fn without_nul(text: &str) -> String {
     text.replace('\0', "")
+}
+
+/// The same for JSON, where the server refuses an escaped NUL too.
+pub fn without_nul_anywhere(value: &mut Value) {
+    match value {
+        Value::String(text) if text.contains('\0') => *text = without_nul(text),
+        Value::Array(items) => items.iter_mut().for_each(without_nul_anywhere),
+        Value::Object(fields) => fields.values_mut().for_each(without_nul_anywhere),
+        _ => {}
+    }
 }
 
 /// Text whose type the server infers from where it stands, as it would a quoted literal's.

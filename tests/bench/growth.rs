@@ -3,11 +3,13 @@
 use std::os::unix::fs::PermissionsExt;
 use std::time::Instant;
 
+use crate::ledger::{LEDGER, record_yesterday};
 use crate::measure::Report;
 use crate::milter::DURABLE;
 use crate::review::hold_for_owners;
 use crate::rig::Site;
 use crate::rig::http::Client;
+use crate::rig::world::World;
 
 const SIZES: [usize; 2] = [20_000, 200_000];
 const MOST_GROWTH: f64 = 15.0;
@@ -16,7 +18,7 @@ const SHORTEST: f64 = 0.02;
 const TOKEN: &str = "0123456789abcdefghij";
 
 const LISTINGS: &str = "/senders/ /recipients/ /confirmations/ /held/ /owners/ /scoped/ /users/ /domains/ /emails/ \
-                        /quotas/ /users/1/domains/ /senders/?q=99 /senders/?skip=15000 /held/?skip=15000 /metrics";
+                        /quotas/ /blocked/ /users/1/domains/ /senders/?q=99 /senders/?skip=15000 /held/?skip=15000 /metrics";
 
 /// In an order in which each finds work. A step that starts with a capital is SQL, and is not timed.
 const COMMANDS: &str =
@@ -27,7 +29,9 @@ const COMMANDS: &str =
     greylist show; greylist show --client 10.0.1.0/24; sender resend user3@d3.example.net
     sender allow user6@d6.example.net; sender reject --pattern .*@d9\\.example\\.net; sender forget user6@d6.example.net
     sender never-allow user12@d12.example.net; recipient challenge new@example.test; update-static-lists
-    import-chapps tables users.csv; digest; hand-back -n; sender allow -n --pattern .*; stash release -n --all
+    ledger top; ledger top --users; ledger show d1.example.net; ledger blocked; ledger unblock user1; dmarc-report -n
+    UPDATE ledger_messages SET received_at = '2020-01-01'
+    ledger purge; import-chapps tables users.csv; digest; hand-back -n; sender allow -n --pattern .*; stash release -n --all
     stash delete -n --all; greylist clear --all; purge-stash -n
     UPDATE stash SET created = created - interval '90 days'
     UPDATE challenge_refs SET created = created - interval '90 days', sent = now() - interval '90 days'
@@ -51,13 +55,14 @@ fn compare(report: &mut Report, [small, large]: [Vec<(String, f64)>; 2]) {
     }
 }
 
-fn filled_site(size: usize) -> Site {
-    let site =
-        Site::on(&DURABLE, "review: {}, allowlists: 'allow', api: { listen: '127.0.0.1:0', token_file: 'token' }");
+fn filled_site(world: &World, size: usize) -> Site {
+    let own = "review: {}, allowlists: 'allow', api: { listen: '127.0.0.1:0', token_file: 'token' }";
+    let site = Site::on(&DURABLE, &[&world.settings(""), LEDGER, own].join("\n"));
     std::fs::set_permissions(site.scratch.write("token", TOKEN), PermissionsExt::from_mode(0o600)).unwrap();
     site.scratch.write("allow", (0..size).map(|n| format!("listed{n}@example.org\n")).collect::<String>());
     site.scratch.write("users.csv", (1..=size / 10).map(|n| format!("{n},user{n}\n")).collect::<String>());
     hold_for_owners(&site, size, size / 500);
+    record_yesterday(&site, size);
     site.sql(&format!(
         "CREATE TEMPORARY TABLE few AS SELECT n FROM generate_series(1, {size} / 10) n;
          INSERT INTO senders (sender, action, source, type) SELECT sender, 'confirm', 'postconfirm', 'E' FROM stash WHERE reason = 'unconfirmed'
@@ -67,6 +72,8 @@ fn filled_site(size: usize) -> Site {
          INSERT INTO users (name) SELECT 'user' || n FROM few; INSERT INTO domains (name) SELECT 'd' || n || '.example' FROM few;
          INSERT INTO emails (name) SELECT n || '@example.test' FROM few; INSERT INTO quotas (name, quota) VALUES ('usual', 9);
          INSERT INTO quota_user SELECT n, 1 FROM few; INSERT INTO domain_user SELECT 1, n FROM few;
+         INSERT INTO ledger_users (name) SELECT name FROM users; INSERT INTO ledger_blocked_users (name, reason) SELECT name, '' FROM users;
+         INSERT INTO ledger_messages (received_at, status, user_ref, rcpt_count) SELECT now(), 'accept', n, 1 FROM few;
          INSERT INTO greylist (key, first_seen, client, sender, recipient)
              SELECT n, now(), '10.0.' || n % 256 || '.0/24', n, n FROM generate_series(1, {size}) n"
     ));
@@ -75,7 +82,8 @@ fn filled_site(size: usize) -> Site {
 }
 
 fn time_all(size: usize) -> Vec<(String, f64)> {
-    let (site, mut times) = (filled_site(size), Vec::new());
+    let world = World::default();
+    let (site, mut times) = (filled_site(&world, size), Vec::new());
     let mut daemon = site.start();
     daemon.wait_for_log("senders are in memory");
     let api = Client { endpoint: daemon.endpoints("api").remove(0), token: Some(TOKEN.into()) };
@@ -104,6 +112,30 @@ fn time_all(size: usize) -> Vec<(String, f64)> {
 
 pub fn commands(report: &mut Report) {
     compare(report, SIZES.map(time_all));
+}
+
+/// The first reading of a list manager and of `mail_cache_dir` into tables that are known to be empty, and a second.
+pub fn first_imports(report: &mut Report) {
+    let time = |size: usize| {
+        let site =
+            Site::on(&DURABLE, "mail_cache_dir: 'cache', list_managers: [{ type: 'mlmmj', directory: 'spool' }]");
+        for list in 0..size / 200 {
+            site.scratch.write(&format!("spool/l{list}/control/listaddress"), format!("l{list}@example.test"));
+            let members: String = (0..200).map(|n| format!("m{list}-{n}@example.net\n")).collect();
+            site.scratch.write(&format!("spool/l{list}/subscribers.d/m"), members);
+        }
+        for n in 0..size / 10 {
+            let mail = format!("From u{n}@example.org now\nX-Original-To: l0@example.test\n\nPost {n}\n");
+            site.scratch.write(&format!("cache/{n}"), mail);
+        }
+        DURABLE.connect(&site.database, "admin").batch_execute("VACUUM ANALYZE").unwrap();
+        let run = |(command, turn)| (format!("{command}, {turn}"), seconds(|| drop(site.ok(&[command]))));
+        let runs =
+            ["update-static-lists", "sync-lists"].map(|command| [(command, "first"), (command, "again")].map(run));
+        assert_eq!([site.count("stash_static"), site.count("senders_static")], [size / 10, size + size / 10]);
+        runs.concat()
+    };
+    compare(report, SIZES.map(time));
 }
 
 /// `purge-stash` just after a flood, with statistics from before it, and with a tenth of the mail too young to go.

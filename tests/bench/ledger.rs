@@ -9,7 +9,7 @@ use crate::milter::{DURABLE, USUAL};
 use crate::rig::world::World;
 use crate::rig::{Daemon, Site, wait_until};
 
-const LEDGER: &str = "ledger: { report: { email: 'dmarc@example.test' } }";
+pub const LEDGER: &str = "ledger: { report: { email: 'dmarc@example.test' } }";
 
 /// A round ends only when its last message has been recorded.
 pub fn recording(report: &mut Report) {
@@ -35,8 +35,7 @@ pub fn recording(report: &mut Report) {
 }
 
 /// Yesterday's mail, signed: half of it from one domain and each from another address, the rest from many domains.
-fn site_with(world: &World, messages: usize) -> Site {
-    let site = Site::on(&DURABLE, &format!("{} {LEDGER}", world.settings("")));
+pub fn record_yesterday(site: &Site, messages: usize) {
     let domains = messages / 1000;
     site.sql(&format!(
         "INSERT INTO ledger_domains (name) SELECT 'd' || n || '.example.net' FROM generate_series(1, {domains}) n;
@@ -49,6 +48,11 @@ fn site_with(world: &World, messages: usize) -> Site {
          SELECT id, CASE id % 2 WHEN 0 THEN 1 ELSE 1 + id / 2 % {domains} END, received_at,
                 '{{author,spf,dkim,org,dmarc,aligned}}', 'pass', 'pass', 's', 1, 0 FROM ledger_messages"
     ));
+}
+
+fn site_with(world: &World, messages: usize) -> Site {
+    let site = Site::on(&DURABLE, &format!("{} {LEDGER}", world.settings("")));
+    record_yesterday(&site, messages);
     DURABLE.connect(&site.database, "admin").batch_execute("VACUUM ANALYZE").unwrap();
     site
 }

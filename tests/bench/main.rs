@@ -31,6 +31,7 @@ const GROUPS: &[Group] = &[
     ("sync-lists", lists::syncing),
     ("purge", growth::purging),
     ("growth", growth::commands),
+    ("first-import", growth::first_imports),
     ("migrate", growth::migrations),
     ("changes", milter::delays::changes),
     ("outage", milter::delays::outage),

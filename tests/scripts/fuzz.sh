@@ -10,7 +10,7 @@ for option in level=4 inline-8bit-counters pc-table trace-compares; do
     flags="$flags -Cllvm-args=-sanitizer-coverage-$option"
 done
 # Naming the target keeps the flags away from build scripts.
-RUSTFLAGS=$flags CARGO_PROFILE_RELEASE_LTO=off \
+RUSTFLAGS=$flags CARGO_PROFILE_RELEASE_LTO=off CARGO_PROFILE_RELEASE_CODEGEN_UNITS=16 \
     cargo build --quiet --locked --release --target "$host" --features fuzzing --example fuzz
 fuzzer=target/$host/release/examples/fuzz
 CORPUS=target/fuzz $fuzzer

@@ -20,10 +20,9 @@ const STEPS: usize = 40;
 const TOKEN: &str = "0123456789abcdefghij";
 const FRIENDS: usize = 50;
 
-/// The ledger is left out: the daemon purges it each hour, which is longer than a run.
 const SETTINGS: &str = "review: { keep: '2d' }, purge: { keep_expired: '4d' }, allowlists: 'allow', quota: { default: 'usual' }
     limits: { challenges_per_hour: 0, challenges_per_domain_per_hour: 0 }, greylist: { delay: 0, max_age: '4d', cache_keys: 2000 }
-    api: { listen: '127.0.0.1:0', token_file: 'token' }";
+    api: { listen: '127.0.0.1:0', token_file: 'token' }, ledger: { retention: '4d' }";
 
 /// Those who have confirmed are kept for good, on purpose. No other row may be.
 const FORGET_CONFIRMED: &str = "DELETE FROM senders WHERE action = 'accept'; DELETE FROM confirmations";
@@ -51,8 +50,9 @@ fn main() {
         (0..STEPS).for_each(|step| traffic(&world, &site, (&daemon, &sockets), round as usize * STEPS + step));
         site.drain();
         assert!(daemon.reload().contains("reloaded"));
-        for job in ["digest", "purge-stash", "update-static-lists", "sync-lists", "dmarc-report"] {
-            assert_eq!(site.run(&[job]).code, 0, "{job}");
+        // The daemon purges the ledger each hour, which is longer than a run.
+        for job in ["digest", "purge-stash", "update-static-lists", "sync-lists", "dmarc-report", "ledger purge"] {
+            assert_eq!(site.run(&Vec::from_iter(job.split(' '))).code, 0, "{job}");
         }
         site.drain();
         let_days_pass(&site);

@@ -12,6 +12,7 @@ mod connections;
 mod decisions;
 mod digests;
 mod evidence;
+mod floods;
 mod hand_back;
 mod health;
 mod help_desk;

@@ -26,6 +26,9 @@ pub fn run(seed: u64, messages: usize, faults: usize) {
         for (count, harm) in (1..=faults).zip(Harm::deal(&mut rng, faults)) {
             wait_until("more mail to be held", || traffic.held.load(Relaxed) >= count * messages / (faults + 1));
             victims.suffer(harm, &site, &mut rng);
+            if count % 100 == 0 {
+                println!("{count} faults and {} messages in {:.0?}", traffic.held.load(Relaxed), start.elapsed());
+            }
         }
         wait_until("the last mail to be held", || traffic.held.load(Relaxed) >= messages);
         site.relay.behave();

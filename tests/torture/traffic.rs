@@ -75,7 +75,8 @@ pub fn days_aged(sender: usize) -> usize {
     if is_robot(sender) || is_silent(sender) { [0, 2, 2, 2, 2, 2, 2, 4][sender / 20 % 8] } else { 0 }
 }
 
-/// The same in SQL. Digests that the relay has taken are put back too, to just beyond the day that follows them.
+/// The same in SQL. A challenge that was still waiting is put back once it has gone, and so are digests, to just beyond
+/// the day that follows them.
 const AGE: &str = "
     WITH chosen AS (
         SELECT id, sender, (ARRAY[0, 2, 2, 2, 2, 2, 2, 4])[n / 20 % 8 + 1] * interval '1 day' AS age
@@ -84,6 +85,7 @@ const AGE: &str = "
     mail AS (UPDATE stash s SET created = created - age FROM chosen WHERE s.id = chosen.id)
     UPDATE challenge_refs r SET created = created - age, sent = sent - age, failed = failed - age
     FROM chosen WHERE r.identity = chosen.sender COLLATE \"C\" AND created > now() - interval '1 day';
+    UPDATE challenge_refs SET sent = created WHERE created < now() - interval '1 day' AND sent > now() - interval '1 day';
     UPDATE digests SET sent = sent - interval '25 hours' WHERE sent > now() - interval '1 day'";
 
 /// Everything about a post follows from its number, so that any copy can be checked.
@@ -138,7 +140,10 @@ impl<'a> Traffic<'a> {
         let rest_after_cron = move || {
             let start = Instant::now();
             self.run_cron(database_ports);
-            sleep((2 * start.elapsed()).min(Duration::from_secs(20)));
+            let until = Instant::now() + 5 * start.elapsed();
+            while Instant::now() < until && self.running.load(Relaxed) {
+                sleep(Duration::from_millis(50));
+            }
             false
         };
         repeat(Box::new(rest_after_cron), 500);

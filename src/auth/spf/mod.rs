@@ -12,7 +12,7 @@ use std::net::IpAddr;
 use super::Status;
 use crate::base::named::named;
 use crate::dns::{Lookups, name};
-use crate::mail::{Address, address};
+use crate::mail::{Address, Client, address};
 
 /// One SMTP transaction, as far as SPF looks at it.
 #[derive(Clone, Copy)]
@@ -41,7 +41,12 @@ pub struct Outcome {
     pub detail: Option<String>,
 }
 
-impl Session<'_> {
+impl<'a> Session<'a> {
+    /// None for a client without an address.
+    pub fn of(client: &'a Client, sender: &'a Address, receiver: &'a str) -> Option<Session<'a>> {
+        Some(Session { client: client.address?, helo: &client.helo, sender, receiver })
+    }
+
     /// The HELO name if it fails outright, and otherwise the sender.
     pub fn check(self, dns: Lookups) -> Outcome {
         if self.sender.is_null() {

@@ -100,16 +100,12 @@ fn is_sure_to_pass(services: &Services, envelope: &Envelope, headers: &Headers, 
         [from] => matches!(&mailboxes::read(from, 2).addresses[..], [author] if author.identity() == identity),
         _ => false,
     };
-    let passes_spf = |client| {
-        let session =
-            spf::Session { client, helo: &envelope.client.helo, sender: &envelope.sender, receiver: &envelope.mta };
-        session.check_sender(services.lookups().briefly()).result == Status::Pass
-    };
+    let passes = |session: spf::Session| session.check_sender(services.lookups().briefly()).result == Status::Pass;
     matches!(facts.response, Response::None)
         && directory.recall(&identity).is_some_and(|standing| standing.state == State::Accept)
         && directory.scoped_rules.about(&identity).is_none()
         && is_only_author()
-        && envelope.client.address.is_some_and(passes_spf)
+        && spf::Session::of(&envelope.client, &envelope.sender, &envelope.mta).is_some_and(passes)
 }
 
 /// Naming one is not enough, or a post to one list could be replayed to all the others.

@@ -76,12 +76,9 @@ pub fn gather(services: &Services, arrival: &Arrival, facts: &mut Facts, purpose
     let (envelope, evidence) = (checks.relayed.as_ref().unwrap_or(&arrival.envelope), &checks.evidence);
     // These lookups get their own time, or a forger would use it up with slow DNS of their own.
     let dns = services.lookups();
-    let fails_spf = |author: &Address| match (&evidence.sealed, envelope.client.address) {
-        (Some(_), _) | (_, None) => false,
-        (None, Some(client)) => {
-            let session = spf::Session { client, helo: &envelope.client.helo, sender: author, receiver: &envelope.mta };
-            session.check_sender(dns).result.is_failure()
-        }
+    let fails_spf = |author: &Address| {
+        let session = spf::Session::of(&envelope.client, author, &envelope.mta).filter(|_| evidence.sealed.is_none());
+        session.is_some_and(|session| session.check_sender(dns).result.is_failure())
     };
     let is_checked = settings.check_author && evidence.forwarder.is_none();
     for (address, backing) in &evidence.authors {

@@ -171,7 +171,7 @@ impl Chain<'_> {
             return None;
         }
         let may_be_reply = self.settings.confirm_correspondents
-            && (self.recipient.folded() == services.settings.challenge.remail_sender.folded()
+            && (services.confirm.is_remail_sender(&self.recipient)
                 || services.confirm.recipients.is_protected(&self.recipient).unwrap_or(false));
         if !may_be_reply && proven_domain.is_none() {
             return None;
