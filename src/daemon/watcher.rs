@@ -15,6 +15,8 @@ use crate::store::{Db, Store};
 /// Polling alone keeps the promise of a second; a notification only shortens the wait.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(400);
 const FULL_SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+/// Each confirmation is a change, and a stream of them is swept in gulps.
+const BETWEEN_SWEEPS: Duration = Duration::from_millis(200);
 /// A message can be held on a fact that was true a moment before, so each change is swept again this much later.
 const SECOND_LOOK: Duration = Duration::from_secs(5);
 
@@ -146,5 +148,6 @@ pub fn sweep(daemon: &Daemon, store: &Store) {
             Some(_) => services.shared.outbox_bell.ring(),
             None => recent.add(suspects),
         }
+        daemon.stop.sleep(BETWEEN_SWEEPS);
     }
 }

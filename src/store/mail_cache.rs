@@ -22,6 +22,10 @@ pub fn new_files(db: &mut Db, names: Vec<&str>) -> Result<Vec<String>> {
 
 /// Adds the message in place of the copy that the Python postconfirm may have imported, and makes its sender pending.
 pub fn add(db: &mut Db, mail: &CachedMail) -> Result<()> {
+    db.by_index(|db| store_message(db, mail).and_then(|()| make_pending(db, mail)))
+}
+
+fn store_message(db: &mut Db, mail: &CachedMail) -> Result<()> {
     db.execute(
         "WITH old_copy AS (DELETE FROM stash_static WHERE id = (
                   SELECT min(id) FROM stash_static WHERE sender_identity(sender) = sender_identity($2) AND file_name IS NULL
@@ -29,8 +33,11 @@ pub fn add(db: &mut Db, mail: &CachedMail) -> Result<()> {
               noted AS (INSERT INTO imported_files VALUES ($1))
          INSERT INTO stash_static (file_name, sender, recipients, subject, content) VALUES ($1, $2, $3, $4, $5)",
         args![mail.file_name, mail.sender, &json_list([mail.recipient]), mail.subject, mail.content, &fingerprint(mail.content)],
-    )?;
-    // The column has room for only so many refs. A reply from the sender's own address needs none.
+    ).map(drop)
+}
+
+/// The column has room for only so many refs. A reply from the sender's own address needs none.
+fn make_pending(db: &mut Db, mail: &CachedMail) -> Result<()> {
     let sql = "INSERT INTO senders_static AS s (sender, action, ref, source, type)
                SELECT $1, 'confirm', left(json_build_array($2)::text, 255), 'mail_cache_dir', 'E'
                WHERE NOT EXISTS (SELECT FROM sender_rows(sender_identity($1)) WHERE is_settled(action))

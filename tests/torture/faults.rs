@@ -82,7 +82,7 @@ fn once(site: &Site, is_the_moment: fn(Stage, &Delivery) -> bool, fault: Fault) 
 
 impl Victims {
     pub fn start() -> (Site, Victims) {
-        let primary = Postgres::start("wal_keep_size = 1GB");
+        let primary = Postgres::start("wal_keep_size = 1GB\nwal_retrieve_retry_interval = 100ms");
         let site = Site::on(&primary, "");
         site.sql("CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full; END $$");
         let mut admin = primary.connect("postgres", "admin");
