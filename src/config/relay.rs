@@ -7,7 +7,7 @@ use crate::base::error::Result;
 use crate::base::named::named;
 use crate::base::sys;
 
-pub const MOST_CONNECTIONS: usize = 64;
+const MOST_CONNECTIONS: usize = 64;
 
 named! {
     pub enum SmtpTls {

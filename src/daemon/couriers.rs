@@ -4,6 +4,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::Daemon;
+use crate::base::error::Result;
 use crate::base::sync::Mutex;
 use crate::confirm::purge;
 use crate::delivery::{Courier, Depot, Orders};
@@ -17,7 +18,6 @@ const LONGEST_BETWEEN_GIVING_UP: Duration = Duration::from_secs(600);
 
 struct Crew<'a> {
     daemon: &'a Daemon,
-    store: &'a Store,
     depot: Depot,
     /// Idle couriers take turns at polling, so that together they cost no more than one.
     last_poll: Mutex<Option<Instant>>,
@@ -25,19 +25,23 @@ struct Crew<'a> {
 }
 
 /// Starts couriers as `smtp_connections` asks for them, and gives up challenges that none of them got to try.
-pub fn run(daemon: &Daemon, store: &Store) {
-    let crew = &Crew { daemon, store, depot: Depot::default(), last_poll: Mutex::default(), outage: Mutex::default() };
+///
+/// Each has a connection of its own. A pool with room for the most couriers would fill that room after an outage,
+/// since every try to connect meanwhile is kept up until it succeeds.
+pub fn run(daemon: &Daemon, store: &Store, new_store: impl Fn() -> Result<Store>) {
+    let crew = &Crew { daemon, depot: Depot::default(), last_poll: Mutex::default(), outage: Mutex::default() };
     let (mut started, mut last_given_up) = (0, Instant::now());
     thread::scope(|scope| {
         loop {
             let services = daemon.services();
             let (settings, relay) = (&services.settings, &services.settings.relay);
             while settings.runs_milter() && started < relay.connections {
-                let place = started;
+                let (place, own) = (started, new_store());
+                let Some(own) = crew.outage.lock().note("reading the outbox", own) else { break };
                 let spawned = thread::Builder::new()
                     .name("courier".into())
                     .stack_size(1 << 20)
-                    .spawn_scoped(scope, move || crew.work(place));
+                    .spawn_scoped(scope, move || crew.work(place, own));
                 if spawned.is_err() {
                     break;
                 }
@@ -60,8 +64,8 @@ pub fn run(daemon: &Daemon, store: &Store) {
 }
 
 impl Crew<'_> {
-    fn work(&self, place: usize) {
-        let (daemon, mut courier, mut has_work) = (self.daemon, Courier::new(&self.depot, self.store.clone()), false);
+    fn work(&self, place: usize, store: Store) {
+        let (daemon, mut courier, mut has_work) = (self.daemon, Courier::new(&self.depot, store), false);
         let shared = daemon.services().shared.clone();
         while !daemon.stop.is_requested() {
             let services = daemon.services();

@@ -23,7 +23,6 @@ use signal_hook::iterator::Signals;
 use crate::base::error::{Kind, Result};
 use crate::base::sync::{self, RwLock, Stop};
 use crate::base::sys;
-use crate::config::relay::MOST_CONNECTIONS;
 use crate::config::{self, Settings};
 use crate::judge::{Services, Shared};
 use crate::logging;
@@ -124,11 +123,10 @@ pub fn serve(set_up: impl FnOnce() -> Result<Setup>) -> Result<()> {
     let listeners = listeners.collect::<Result<Vec<_>>>()?;
     let signal_handle = signals.handle();
     let watching = sync::spawn("watcher", move || watcher.run().inspect_err(|_| signal_handle.close()))?;
-    let start_with = |store: Store, name, work: fn(&Daemon, &Store)| {
-        let daemon = daemon.clone();
+    let start = |name, patience, work: fn(&Daemon, &Store)| {
+        let (daemon, store) = (daemon.clone(), store(patience)?);
         sync::spawn(name, move || work(&daemon, &store))
     };
-    let start = |name, patience, work| start_with(store(patience)?, name, work);
     start("listen", MAIL_PATIENCE, watcher::listen)?;
     start("sweep", BACKGROUND_PATIENCE, watcher::sweep)?;
     start("prune", BACKGROUND_PATIENCE, chores::prune_changes)?;
@@ -136,11 +134,10 @@ pub fn serve(set_up: impl FnOnce() -> Result<Setup>) -> Result<()> {
     start("tidy", BACKGROUND_PATIENCE, chores::keep_tidy)?;
     let to_finish = [
         start("greylist", MAIL_PATIENCE, chores::write_greylist)?,
-        start_with(
-            Store::new(&settings.db, MOST_CONNECTIONS as u32 + 1, Some(BACKGROUND_PATIENCE))?,
-            "couriers",
-            couriers::run,
-        )?,
+        sync::spawn("couriers", {
+            let (daemon, own, settings) = (daemon.clone(), store(BACKGROUND_PATIENCE)?, settings.clone());
+            move || couriers::run(&daemon, &own, || Store::new(&settings.db, 1, Some(BACKGROUND_PATIENCE)))
+        })?,
         start("counters", BACKGROUND_PATIENCE, chores::log_counters)?,
         start("recorder", MAIL_PATIENCE, bookkeeping::record)?,
         start("purge", BACKGROUND_PATIENCE, bookkeeping::purge)?,

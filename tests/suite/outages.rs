@@ -108,3 +108,23 @@ fn it_starts_before_the_database_and_waits() {
 fn a_short_torture_loses_nothing() {
     crate::torture::run(1, 1500, 11);
 }
+
+#[test]
+fn an_outage_leaves_no_more_connections_than_the_settings_allow() {
+    const BACKGROUND_TASKS: usize = 10;
+    let server = Postgres::start("fsync = off");
+    let site = Site::on(&server, "db: { pool_size: 1 }, smtp_connections: 4");
+    let daemon = site.start();
+    daemon.eventually(&post("al@example.net"), Verdict::Discard);
+    site.drain();
+    server.crash();
+    // Long enough for many tries to connect.
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    server.up();
+    daemon.eventually(&post("bo@example.net"), Verdict::Discard);
+    site.relay.take();
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    let sql = "SELECT FROM pg_stat_activity WHERE application_name = 'postconfirm'";
+    let open = server.connect("postgres", "admin").execute(sql, &[]).unwrap() as usize;
+    assert!(open <= 1 + 4 + BACKGROUND_TASKS, "{open} connections");
+}
