@@ -75,9 +75,9 @@ END $$;
 
 -- Locks the next mail to send, and gives what sending it takes: the first release of `last_lane`, or else the oldest
 -- that is due of the first of `kinds` that has any. A release must be the first of its lane, and a challenge must have
--- had its turn. `flight` is locked too, to show every daemon that the delivery is under way.
+-- had its turn. `others_lanes` are passed over. `flight` is locked too, to show that the delivery is under way.
 -- A lane is named by a range, since with `=` the planner may look for it in the order of the primary key.
-CREATE FUNCTION claim_mail(last_lane text, kinds text[], flight bigint) RETURNS TABLE (
+CREATE FUNCTION claim_mail(last_lane text, kinds text[], others_lanes text[], flight bigint) RETURNS TABLE (
     id bigint, kind text, attempts integer, unknown_outcomes integer, created timestamptz, claimed timestamptz,
     sender text, recipients text, queue_id text, smtputf8 boolean, stash_id bigint, ref text, lane text, head bytea,
     small_content bytea, undelivered text, dsn text, replies text
@@ -100,8 +100,8 @@ BEGIN
         ELSE
             SELECT * INTO mail FROM outbox o
             WHERE kind = wanted AND next_attempt <= now()
-              AND (lane IS NULL OR id = (SELECT id FROM outbox e WHERE e.lane BETWEEN o.lane AND o.lane
-                                         ORDER BY e.lane, e.id LIMIT 1))
+              AND (lane IS NULL OR lane <> ALL (others_lanes) AND id = (
+                       SELECT id FROM outbox e WHERE e.lane BETWEEN o.lane AND o.lane ORDER BY e.lane, e.id LIMIT 1))
             ORDER BY next_attempt, id LIMIT 1 FOR UPDATE SKIP LOCKED;
         END IF;
     END LOOP;

@@ -1,7 +1,7 @@
 //! Sends the outbox. Several couriers work side by side, each with its own connection and one message to a transaction,
 //! so a crash can repeat one message for each.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use super::settling::{self, back_off};
@@ -19,6 +19,8 @@ use crate::store::outbox::{self, Item, MailKind};
 use crate::store::{Db, Store, challenges, turns};
 
 const KEEP_IDLE_CONNECTION: Duration = Duration::from_secs(2);
+/// Between two releases of a lane no row is locked, and another courier would take over with a new connection.
+const KEEP_LANE: Duration = Duration::from_millis(200);
 
 /// What one step works with, under the settings of that moment.
 pub struct Orders<'a> {
@@ -43,6 +45,16 @@ pub struct Depot {
     /// Mail that the relay has been given and the database has not settled. If settling fails the row's lock is gone,
     /// and only this keeps the next courier from sending the message again.
     in_hand: Mutex<HashSet<i64>>,
+    /// When each lane that a courier is following last had a release sent.
+    lanes: Mutex<HashMap<String, Instant>>,
+}
+
+impl Depot {
+    fn lanes_followed(&self) -> Vec<String> {
+        let mut lanes = self.lanes.lock();
+        lanes.retain(|_, sent| sent.elapsed() < KEEP_LANE);
+        lanes.keys().cloned().collect()
+    }
 }
 
 /// How the relay is doing. One in trouble is backed off as a whole, not once for each message.
@@ -151,8 +163,11 @@ impl<'a> Courier<'a> {
 
     fn send_one(&mut self, db: &mut Db, kinds: &[MailKind], orders: &Orders) -> Result<bool> {
         let was_mail = db.transaction(|db| {
-            let lane = self.lane.take();
-            let item = outbox::claim(db, lane.as_deref(), kinds)?;
+            let (lane, followed) = (self.lane.take(), self.depot.lanes_followed());
+            let item = outbox::claim(db, lane.as_deref(), kinds, followed.iter().map(String::as_str).collect())?;
+            if let Some(left) = lane.as_ref().filter(|_| item.as_ref().is_none_or(|item| item.lane != lane)) {
+                self.depot.lanes.lock().remove(left);
+            }
             // Where there is one message there may be more, for a courier who is idle.
             if item.as_ref().is_some_and(|item| lane.is_none() || item.lane != lane) {
                 orders.bell.ring();
@@ -185,6 +200,7 @@ impl<'a> Courier<'a> {
                 None => return outbox::take_turn_back(db, &item),
             },
         };
+        self.depot.lanes.lock().extend(item.lane.clone().map(|lane| (lane, Instant::now())));
         settling::report(&item, &fates, orders.relay);
         let (item, fates) = self.unrecorded.insert((item, fates));
         settling::settle(db, item, fates, orders.relay)

@@ -53,10 +53,10 @@ pub struct Item {
 }
 
 /// The next release of `lane`, or else the oldest mail that is due and that nobody else is sending, of the first of
-/// `kinds` that has any.
-pub fn claim(db: &mut Db, lane: Option<&str>, kinds: &[MailKind]) -> Result<Option<Item>> {
+/// `kinds` that has any. It is none of `others_lanes`.
+pub fn claim(db: &mut Db, lane: Option<&str>, kinds: &[MailKind], others_lanes: Vec<&str>) -> Result<Option<Item>> {
     let (flight, kinds) = (i64::from_be_bytes(random::bytes()), Vec::from_iter(kinds.iter().map(|kind| kind.name())));
-    let rows = db.query("SELECT * FROM claim_mail($1, $2, $3)", args![lane, kinds, flight])?;
+    let rows = db.query("SELECT * FROM claim_mail($1, $2, $3, $4)", args![lane, kinds, others_lanes, flight])?;
     Ok(rows.first().map(|row| Item {
         id: row.get("id"),
         kind: MailKind::from_name(row.get("kind")).unwrap_or(MailKind::Release),
