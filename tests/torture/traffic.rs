@@ -136,18 +136,31 @@ impl<'a> Traffic<'a> {
         (0..POSTERS).for_each(|_| drop(repeat(Box::new(|| self.while_busy(Self::post_as_a_new_sender)), 50)));
         (0..2).for_each(|_| drop(repeat(Box::new(|| self.while_busy(Self::reply)), 10)));
         repeat(Box::new(move || self.measure_outbox(database_ports)), 250);
+        repeat(Box::new(move || self.vacuum(database_ports)), 250);
         // The jobs take longer as mail piles up, and must leave the machine to the mail.
         let rest_after_cron = move || {
             let start = Instant::now();
             self.run_cron(database_ports);
-            let until = Instant::now() + 5 * start.elapsed();
-            while Instant::now() < until && self.running.load(Relaxed) {
-                sleep(Duration::from_millis(50));
-            }
+            self.rest(5 * start.elapsed());
             false
         };
         repeat(Box::new(rest_after_cron), 500);
         Running(&self.running)
+    }
+
+    fn rest(&self, time: Duration) {
+        let start = Instant::now();
+        while start.elapsed() < time && self.running.load(Relaxed) {
+            sleep(Duration::from_millis(50));
+        }
+    }
+
+    /// Each crash wipes the counts that autovacuum goes by, so it never starts.
+    fn vacuum(&self, database_ports: [u16; 2]) -> bool {
+        self.rest(Duration::from_secs(20));
+        let _ = connect_to_primary(self.site, database_ports)
+            .and_then(|mut db| db.batch_execute("VACUUM (ANALYZE, TRUNCATE false)"));
+        false
     }
 
     fn while_busy(&self, work: fn(&Self) -> bool) -> bool {
