@@ -238,6 +238,8 @@ fn links_and_the_api_work_through_a_transaction_pooler() {
     post(&web, &link, &disowning(&get(&web, &link))).expect(200, "is deleted");
     daemon.send(&Mail::new(AL, LIST));
     assert_eq!(daemon.api().ok("GET /held/", "")[0]["id"], "2");
+    // A challenge that a courier is just putting off cannot be withdrawn, and would wait out the mute.
+    assert_eq!(challenges_sent(&site), 0);
     post(&web, &link, "").expect(200, "is confirmed");
     assert_eq!(site.drain().len(), 1);
 }
