@@ -165,11 +165,12 @@ impl<'a> Courier<'a> {
         let was_mail = db.transaction(|db| {
             let (lane, followed) = (self.lane.take(), self.depot.lanes_followed());
             let item = outbox::claim(db, lane.as_deref(), kinds, followed.iter().map(String::as_str).collect())?;
-            if let Some(left) = lane.as_ref().filter(|_| item.as_ref().is_none_or(|item| item.lane != lane)) {
+            let is_same_lane = lane.is_some() && item.as_ref().is_some_and(|item| item.lane == lane);
+            if let Some(left) = lane.as_ref().filter(|_| !is_same_lane) {
                 self.depot.lanes.lock().remove(left);
             }
             // Where there is one message there may be more, for a courier who is idle.
-            if item.as_ref().is_some_and(|item| lane.is_none() || item.lane != lane) {
+            if item.is_some() && !is_same_lane {
                 orders.bell.ring();
             }
             match item.filter(|item| !self.depot.in_hand.lock().contains(&item.id)) {

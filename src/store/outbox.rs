@@ -88,10 +88,10 @@ pub fn claim_again(db: &mut Db, item: &Item) -> Result<bool> {
 
 /// None when held mail has been deleted since it was queued.
 pub fn content(db: &mut Db, item: &Item) -> Result<Option<Vec<u8>>> {
-    let mut message = item.head.clone();
     if let Some(held) = &item.held {
         return Ok(Some([&item.head[..], held].concat()));
     }
+    let mut message = item.head.clone();
     let Some(number) = item.stash_id else { return Ok(Some(message)) };
     Ok(stash::read(db, stash::Id { number, imported: false }, &mut message)?.then_some(message))
 }

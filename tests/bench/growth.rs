@@ -1,10 +1,9 @@
 //! Every command, cron job, listing and migration at one size and at ten times that.
 
 use std::os::unix::fs::PermissionsExt;
-use std::time::Instant;
 
 use crate::ledger::{LEDGER, record_yesterday};
-use crate::measure::Report;
+use crate::measure::{Report, seconds};
 use crate::milter::DURABLE;
 use crate::review::hold_for_owners;
 use crate::rig::Site;
@@ -37,12 +36,6 @@ const COMMANDS: &str =
     UPDATE challenge_refs SET created = created - interval '90 days', sent = now() - interval '90 days'
     UPDATE digests SET created = created - interval '90 days', sent = now() - interval '90 days'
     purge-stash";
-
-fn seconds(work: impl FnOnce()) -> f64 {
-    let start = Instant::now();
-    work();
-    start.elapsed().as_secs_f64()
-}
 
 fn compare(report: &mut Report, [small, large]: [Vec<(String, f64)>; 2]) {
     for ((name, small), (_, large)) in small.into_iter().zip(large) {

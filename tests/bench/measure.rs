@@ -10,6 +10,12 @@ pub const CONNECTIONS: usize = 8;
 pub const ROUND: Duration = Duration::from_secs(2);
 const ROUNDS: usize = 5;
 
+pub fn seconds(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64()
+}
+
 /// Operations a second over one round, from `CONNECTIONS` threads. Each thread gets its worker from
 /// `connect`, and each operation a number that no other in this process has.
 pub fn rate<W: FnMut(usize)>(connect: impl Fn() -> W + Sync) -> f64 {

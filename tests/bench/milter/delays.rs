@@ -1,18 +1,12 @@
 //! The promises that are times: how soon a change takes effect, and how soon a failing database is given up on.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{DURABLE, USUAL};
-use crate::measure::Report;
+use crate::measure::{Report, seconds};
 use crate::rig::postgres::Postgres;
 use crate::rig::site::LIST;
 use crate::rig::{Mail, Site, Verdict};
-
-fn seconds(work: impl FnOnce()) -> f64 {
-    let start = Instant::now();
-    work();
-    start.elapsed().as_secs_f64()
-}
 
 pub fn changes(report: &mut Report) {
     for (route, pooled) in [("with LISTEN", false), ("behind a transaction pooler", true)] {
