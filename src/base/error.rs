@@ -18,6 +18,8 @@ pub enum Kind {
     Unavailable,
     /// The database refused a statement.
     Refused,
+    /// A lock in the database was not to be had in time.
+    Busy,
     /// The operating system refused something.
     System,
     /// The configuration, or a file or schema that it names, is wrong.
@@ -35,7 +37,7 @@ impl Kind {
             Kind::Data | Kind::Conflict => 65,
             Kind::NotFound => 66,
             Kind::Unavailable => 69,
-            Kind::Refused => 70,
+            Kind::Refused | Kind::Busy => 70,
             Kind::System => 71,
             Kind::Config => 78,
         }

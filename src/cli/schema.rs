@@ -30,7 +30,7 @@ fn migrate(call: &Call) -> Result<()> {
             .error(format_args!("the database is the Python postconfirm's, and is left as it is; {advice}")));
     }
     let encoding = schema::require_utf8(&mut db);
-    match db.attempt(call.is_dry_run(), schema::migrate).map_err(|error| encoding.clone().err().unwrap_or(error))? {
+    match schema::migrate(&mut db, call.is_dry_run()).map_err(|error| encoding.clone().err().unwrap_or(error))? {
         schema::CURRENT => call.report(format_args!("schema {} is current", schema::CURRENT)),
         found => call.report(format_args!("migrated from schema {found} to {}", schema::CURRENT)),
     }?;

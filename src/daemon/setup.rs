@@ -22,7 +22,7 @@ impl Setup {
         };
         let file = file.or(Some(directory.join("postconfirm.cfg")).filter(|file| file.exists()));
         let cluster = Cluster::open(directory)?;
-        schema::migrate(&mut Store::new(&cluster.database(1), 1, None)?.connect()?)?;
+        schema::migrate(&mut Store::new(&cluster.database(1), 1, None)?.connect()?, false)?;
         Ok(Setup { file, port, cluster: Some(cluster) })
     }
 

@@ -135,6 +135,8 @@ impl From<postgres::Error> for Error {
             // 25006: the server has become a standby.
             [b'0', b'8', ..] | [b'5', b'7', b'P', ..] | b"25006" => Kind::Unavailable,
             _ if is_fatal => Kind::Unavailable,
+            // A lock that timed out, and a deadlock.
+            b"55P03" | b"40P01" => Kind::Busy,
             b"23505" | b"23503" => Kind::Conflict,
             [b'2', b'2', ..] => Kind::Data,
             _ => Kind::Refused,

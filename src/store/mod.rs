@@ -19,6 +19,7 @@ pub mod list_sources;
 pub mod lists;
 pub mod mail_cache;
 pub mod mailboxes;
+mod migration_locks;
 pub mod mutes;
 pub mod outbox;
 pub mod owners;

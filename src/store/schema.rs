@@ -1,7 +1,9 @@
 //! The schema's version, and the migrations that raise it.
 
-use super::{Db, args, hand_back};
-use crate::base::error::{Kind, Result};
+use std::time::{Duration, Instant};
+
+use super::{Db, args, hand_back, migration_locks};
+use crate::base::error::{Error, Kind, Result};
 
 /// Schema N is the first N of these. A released one is never edited.
 const MIGRATIONS: &[&str] = &[
@@ -20,10 +22,15 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0013_list_managers.sql"),
     include_str!("../../sql/0014_bursts_and_publications.sql"),
     include_str!("../../sql/0015_holding_and_claiming.sql"),
+    include_str!("../../sql/0016_rows_of_any_size.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();
 const LAST_OF_PYTHON: usize = 2;
+/// A shorter wait for locks is usual on a busy site, and not worth a word.
+const WAIT_IN_SILENCE: Duration = Duration::from_secs(2);
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
 /// 0 for an empty database.
 fn version(db: &mut Db) -> Result<usize> {
@@ -80,25 +87,50 @@ pub fn require_utf8(db: &mut Db) -> Result<()> {
 }
 
 /// Applies all that is missing, or nothing. Returns the version that it found.
-pub fn migrate(db: &mut Db) -> Result<usize> {
-    db.transaction(|db| {
-        // Functions keep this search path, and must not be led astray by a caller's temporary tables.
-        db.script(
-            "SELECT pg_advisory_xact_lock(1999, 1);
-             SELECT set_config('search_path', current_setting('search_path') || ', pg_temp', true)",
-        )?;
-        let found = version(db)?;
-        // A site that runs on us already must not lose all mail to an upgrade over what costs it some.
-        if found <= LAST_OF_PYTHON {
-            require_utf8(db)?;
+///
+/// While a table is in use it tries again and again, with pauses in which mail flows.
+pub fn migrate(db: &mut Db, dry_run: bool) -> Result<usize> {
+    let start = Instant::now();
+    let mut last_said = String::new();
+    let mut is_waiting = |subject: &Error| {
+        if start.elapsed() >= WAIT_IN_SILENCE && subject.to_string() != last_said {
+            log::warn!("migrate is waiting for {subject}; it keeps trying");
+            last_said = subject.to_string();
         }
-        hand_back::undo(db)?;
-        for (sql, number) in MIGRATIONS.iter().zip(1usize..).skip(found) {
-            db.script(sql).map_err(|error| error.during(format_args!("migration {number}")))?;
-            let record =
-                "INSERT INTO config VALUES ('schema', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
-            db.execute(record, args![&number.to_string()])?;
+    };
+    let mut pause = FIRST_PAUSE;
+    loop {
+        match db.attempt(dry_run, |db| try_to_migrate(db, &mut is_waiting)) {
+            Err(error) if error.kind == Kind::Busy => is_waiting(&error),
+            result => return result,
         }
-        Ok(found)
-    })
+        std::thread::sleep(pause);
+        pause = LONGEST_PAUSE.min(2 * pause);
+    }
+}
+
+fn try_to_migrate(db: &mut Db, is_waiting: &mut dyn FnMut(&Error)) -> Result<usize> {
+    // Functions keep this search path, and must not be led astray by a caller's temporary tables.
+    db.script(
+        "SELECT pg_advisory_xact_lock(1999, 1);
+         SELECT set_config('search_path', current_setting('search_path') || ', pg_temp', true)",
+    )?;
+    let found = version(db)?;
+    // Another encoding defers some mail. That is no reason to refuse an upgrade to a site that runs on us already.
+    if found <= LAST_OF_PYTHON {
+        require_utf8(db)?;
+    }
+    if found < CURRENT {
+        migration_locks::take(db, is_waiting)?;
+    }
+    hand_back::undo(db)?;
+    for (sql, number) in MIGRATIONS.iter().zip(1usize..).skip(found) {
+        db.script(sql).map_err(|error| match error.kind {
+            Kind::Busy => Kind::Busy.error(format_args!("a table that migration {number} changes")),
+            _ => error.during(format_args!("migration {number}")),
+        })?;
+        let record = "INSERT INTO config VALUES ('schema', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+        db.execute(record, args![&number.to_string()])?;
+    }
+    Ok(found)
 }

@@ -175,7 +175,7 @@ fn failure(error: &Error) -> Response {
             return send_json(422, &json!({"status_code": 10422, "message": error.to_string(), "data": null}));
         }
         Kind::Unavailable => 503,
-        Kind::Refused | Kind::System | Kind::Config | Kind::ClosedPipe => 500,
+        Kind::Refused | Kind::Busy | Kind::System | Kind::Config | Kind::ClosedPipe => 500,
     };
     detail(status, &error.to_string())
 }
