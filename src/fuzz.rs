@@ -9,7 +9,7 @@ use crate::config::section::Notes;
 use crate::config::{Settings, cfg};
 use crate::confirm::token;
 use crate::lists::mailman;
-use crate::mail::{Address, address, split_message, words};
+use crate::mail::{Address, spelling, split_message, words};
 use crate::milter::{self, Answer, Body, Bounds, Filter, Message, Transport};
 use crate::outbound::chapps::delimited;
 use crate::{auth, dns, http, policy, review};
@@ -191,7 +191,7 @@ fn address(raw: &[u8]) {
     let address = Address::new(raw);
     assert!(!address.is_usable() || !address.identity().contains(char::is_control));
     assert!(address.folded().ends_with(address.domain()));
-    let resolved = address.clone().recipient_resolved_as(Some(address::split(address.as_str()).0), "mx");
+    let resolved = address.clone().recipient_resolved_as(Some(spelling::split(address.as_str()).0), "mx");
     assert!(resolved.spellings().len() < 20 && (!resolved.is_usable() || !resolved.typed().contains(char::is_control)));
     let _ = (Address::unquoted(&text::decode(raw)).in_punycode(), address.as_wildcard());
     if let Ok(written) = Address::written(&text::decode(raw)) {

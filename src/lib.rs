@@ -8,7 +8,7 @@
 //! | Judging | `judge/message`, `judge/request` (a policy request), and `judge/services.rs`, which wires the features |
 //! | Features | `confirm` (challenge and response), `review` (owners' digests and actions), `lists` (list managers), `greylist`, `outbound` (quotas, sender authorisation), `auth` (SPF, DKIM, DMARC), `ledger` (SQL hooks, reputation, reports), `delivery` (sending the outbox) |
 //! | Outside world | `milter` and `policy` (wire protocols), `store` (all SQL), `mailer` (SMTP), `dns` |
-//! | Base | `logging`, `config`, `mail` (addresses, headers), `base` (errors, text, patterns, system calls) |
+//! | Base | `logging`, `config`, `mail` (addresses, headers), `reason` (why a message gets its verdict), `base` (errors, text, patterns, system calls) |
 //!
 //! To follow a message, start at `judge` in `judge/message/mod.rs`. Held mail then goes through `hold_messages` in
 //! `sql/` and `delivery/courier.rs`.
@@ -44,6 +44,7 @@ mod mailer;
 mod milter;
 mod outbound;
 mod policy;
+mod reason;
 mod review;
 mod store;
 

@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
 use crate::judge::Services;
-use crate::judge::message::{self, Arrival, Author, Judgement, Purpose, Verdict};
+use crate::judge::message::{self, Arrival, Author, Purpose, RuleScope};
 use crate::mail::{Address, Client, Envelope, spelling, split_message};
 use crate::milter::Message;
 use crate::store::Record;
@@ -87,14 +87,16 @@ fn run(call: &Call) -> Result<()> {
         Some(id) => held_message(call, id)?,
         None => (given_envelope(call)?, message_file::read(call)?.unwrap_or_default()),
     };
-    let (address, (headers, mut body)) = (envelope.client.address, split_message(&message));
+    let address = envelope.client.address;
+    let (headers, mut body) = split_message(&message);
     let mut arrival = Arrival::new(Message { envelope, headers, excess: None, can_remove_recipients: true }, &mut body);
 
     let services = call.services()?;
     let judgement = message::judge(&services, &mut arrival, Purpose::Explain);
     judgement.trouble().cloned().map_or(Ok(()), Err)?;
-    let Judgement { facts, outcome } = judgement;
-    let (envelope, decision) = (&arrival.envelope, outcome.ruling.decision);
+    let facts = &judgement.facts;
+    let ruling = &judgement.outcome.ruling;
+    let envelope = &arrival.envelope;
     let not_checked = match address {
         _ if services.settings.auth.is_none() => "not checked: the configuration has no auth section",
         Some(_) => "not checked: the client is logged in or trusted",
@@ -115,15 +117,15 @@ fn run(call: &Call) -> Result<()> {
         envelope.recipients.iter().map(|to| describe_recipient(&services, to)).collect::<Result<_>>()?;
     let policy = super::policy::explain(&services, envelope);
     let explanation = json!({
-        "verdict": decision.verdict.name(),
-        "reason": decision.reason.name(),
-        "reply": matches!(decision.verdict, Verdict::Reject | Verdict::Defer).then(|| decision.reason.reply()),
-        "scope": decision.protected_only.then_some("protected recipients only"),
-        "verdicts": outcome.ruling.verdicts(),
-        "rule": decision.is_scoped.then_some("one for this recipient alone; see sender show"),
+        "verdict": judgement.decision().verdict().name(),
+        "reason": judgement.reason(),
+        "reply": judgement.reply(),
+        "scope": ruling.is_split().then_some("protected recipients only"),
+        "verdicts": ruling.verdicts(),
+        "rule": (ruling.leading.scope == RuleScope::Recipient).then_some("one for this recipient alone; see sender show"),
         "automatic": facts.automatic,
         "evidence": facts.class().map(Named::name),
-        "decided_by": facts.any_protected().then(|| facts.person(decision.author).address.as_str()),
+        "decided_by": facts.any_protected().then(|| facts.person(ruling.leading.who).address.as_str()),
         "route": facts.route(),
         "forwarder": facts.evidence().and_then(|evidence| evidence.forwarder.as_ref()),
         "authors": authors,

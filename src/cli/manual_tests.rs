@@ -6,8 +6,10 @@ use std::path::Path;
 use regex::Regex;
 
 use super::{GLOBAL_FLAGS, commands};
+use crate::base::named::Named;
 use crate::config::section::Notes;
 use crate::config::{self, Settings, cfg};
+use crate::reason::HoldReason;
 
 /// Opens every section, so that all of their keys are asked for.
 const EVERY_SECTION: &str = "web: { listen: 1, base_url: 'http://a' }, api: { listen: 2, token_file: 'f' }
@@ -74,7 +76,8 @@ fn every_reason_and_log_field_is_in_the_manual() {
     });
     let fields =
         lines.flat_map(|line| captures(r#"\.(?:field|optional|text|address|addresses)\("([a-z_]+)", "#, &line));
-    assert_marked("man/postconfirm-log.7", "Cm", reasons.chain(fields));
+    let holds = HoldReason::ALL.iter().map(|reason| reason.logged_as().to_owned());
+    assert_marked("man/postconfirm-log.7", "Cm", reasons.chain(holds).chain(fields));
 }
 
 #[test]

@@ -198,13 +198,16 @@ fn settle(call: &Call, state: State) -> Result<()> {
     let route = call.has("via").then(|| routes(call)).transpose()?.map(|(_, domain)| domain);
     let released: i64 = call.change(|db| {
         let Some(recipient) = call.one_recipient()? else {
-            return subjects.iter().map(|subject| operations::settle_sender(db, subject, state, limits)).sum();
+            return subjects.iter().map(|subject| operations::set_sender(db, subject, state, limits)).sum();
         };
         let scoping = Scoping::load(db, call.settings()?)?;
         if !scoping.recipients.is_protected(&recipient)? {
             log::warn!("this has no effect until {} is protected", recipient.as_str());
         }
-        subjects.iter().map(|it| scoping.settle(db, (it, route.as_deref()), &recipient, state, senders::OPERATOR)).sum()
+        subjects
+            .iter()
+            .map(|it| scoping.set_rule(db, (it, route.as_deref()), &recipient, state, senders::OPERATOR))
+            .sum()
     })?;
     call.report(format_args!("{} set to {state}, {released} messages released", subjects.len()))
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{link, token};
+use super::{link_token, token};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::base::template::Template;
@@ -81,7 +81,7 @@ impl ChallengeWriter {
             true => token::subject(&self.key, sender, recipient, reference),
             false => format!("Confirm: {recipient}"),
         };
-        let url = self.base_url.as_ref().map(|base_url| link::url(base_url, &self.key, reference));
+        let url = self.base_url.as_ref().map(|base_url| link_token::url(base_url, &self.key, reference));
         let template = if route.is_some() { &self.route_template } else { &self.template };
         let body = template.plain_text(&[
             ("route", route.as_deref().unwrap_or_default()),

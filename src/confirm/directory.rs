@@ -99,7 +99,7 @@ impl Directory {
     pub fn standing(&self, identity: &str, store: &Store) -> Result<Standing> {
         match self.recall(identity).filter(|standing| standing.state.is_settled()) {
             Some(standing) => Ok(standing),
-            None => self.learn(identity, || senders::rows_in_company(store, identity)),
+            None => self.learn(identity, || senders::rows_in_batch(store, identity)),
         }
     }
 

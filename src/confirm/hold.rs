@@ -5,9 +5,9 @@ use super::challenge_mail::{LONGEST_SUBJECT, new_challenge};
 use crate::base::error::Result;
 use crate::base::{clock, text};
 use crate::mail::{Address, Envelope, Headers, compose};
+use crate::reason::HoldReason;
 use crate::store::Record;
 use crate::store::holding::{self, NewChallenge, NewMessage, Stored};
-use crate::store::stash::HoldReason;
 
 pub struct Hold<'a> {
     pub envelope: &'a Envelope,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Directory, Effect, Recipients, response};
+use super::{Directory, Effect, Recipients, link_token, response};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::base::named::named;
@@ -15,22 +15,6 @@ use crate::store::stash::{self, Filter, Id};
 use crate::store::{Db, Page, Record, Store, collect, mutes};
 
 const MOST_SHOWN: i64 = 200;
-
-/// The hash comes first: it can end in `-`, which mail programs take for punctuation.
-pub fn url(base_url: &str, key: &Key, reference: &str) -> String {
-    format!("{base_url}/{}{reference}", key.hash(&hashed_text(reference)))
-}
-
-/// This differs from the text behind a subject's token, so that an absence notice that quotes the subject does not
-/// give the link away.
-fn hashed_text(reference: &str) -> String {
-    format!("link\n{reference}")
-}
-
-/// The challenge that a token stands for; None when the token is wrong.
-fn reference<'a>(key: &Key, token: &'a str) -> Option<&'a str> {
-    key.name_in_link(token, hashed_text)
-}
 
 pub enum Wish {
     Look,
@@ -95,7 +79,7 @@ pub struct Links {
 impl Links {
     /// A wrong token costs the database nothing.
     pub fn visit(&self, token: &str, wish: &Wish) -> Result<Visit> {
-        let Some(reference) = reference(&self.key, token) else { return Ok(Visit::of(Outcome::Wrong)) };
+        let Some(reference) = link_token::reference(&self.key, token) else { return Ok(Visit::of(Outcome::Wrong)) };
         let mut db = self.store.connect()?;
         let Some(challenged) = challenges::find(&mut db, reference)? else { return Ok(Visit::of(Outcome::Expired)) };
         let visit = db.attempt(self.settings.dry_run, |db| self.grant(db, &challenged, wish))?;
@@ -148,27 +132,5 @@ impl Links {
             _ => {}
         }
         Ok(visit)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::base::testing::Rng;
-
-    #[test]
-    fn a_token_leads_to_its_own_challenge_or_to_none() {
-        let (mut rng, key, mut refused) = (Rng::new(8), Key::new(b"secret"), 0);
-        for _ in 0..1000 {
-            let sent = format!("r{}", rng.text(&["a", "k", "2", "9"], 11));
-            let token = &url("", &key, &sent)[1..];
-            assert_eq!(reference(&key, &format!("{token}{}", rng.pick(&["", ".", ">", ").", " "]))), Some(&*sent));
-            assert_eq!(reference(&Key::new(b"other"), token), None);
-            match reference(&key, &String::from_utf8_lossy(&rng.damage(token.as_bytes()))) {
-                Some(found) => assert_eq!(found, sent),
-                None => refused += 1,
-            }
-        }
-        assert!(refused > 800);
     }
 }

@@ -9,6 +9,7 @@ pub mod find;
 mod hold;
 pub mod import;
 pub mod link;
+mod link_token;
 pub mod mail_cache;
 mod memo;
 pub mod operations;

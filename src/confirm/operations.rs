@@ -8,9 +8,10 @@ use crate::base::named::Named;
 use crate::base::pattern::Pattern;
 use crate::config::Limits;
 use crate::mail::Address;
+use crate::reason::HoldReason;
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Entry, OPERATOR, State, Table};
-use crate::store::stash::{self, Filter, HoldReason};
+use crate::store::stash::{self, Filter};
 use crate::store::{Db, Page, Record, challenges, collect, list_sources, owners, routes, scoped_rules};
 
 /// The width of the columns that hold patterns.
@@ -66,7 +67,7 @@ impl Subject {
 }
 
 /// Returns how many messages that released.
-pub fn settle_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limits) -> Result<i64> {
+pub fn set_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limits) -> Result<i64> {
     let key = subject.sender_key();
     db.transaction(|db| {
         if subject.is_pattern() {
@@ -114,7 +115,7 @@ pub fn allow_route(db: &mut Db, sender: &Address, domain: &str, limits: &Limits)
         // A sender who is accepted already keeps the row that says why.
         let released = match standing.state {
             State::Accept => 0,
-            _ => settle_sender(db, &Subject::Address(sender.clone()), State::Accept, limits)?,
+            _ => set_sender(db, &Subject::Address(sender.clone()), State::Accept, limits)?,
         };
         routes::add(db, &identity, domain, OPERATOR)?;
         let waiting = Filter::held_from(&identity, &[HoldReason::NewRoute, HoldReason::Forged]);

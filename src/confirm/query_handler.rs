@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::base::sync::Mutex;
 use crate::config::challenge::{AddressPart, Query, Sql};
-use crate::mail::address;
+use crate::mail::spelling;
 use crate::store::recipients::{Action, Entry};
 use crate::store::site_query::{self, TextRow};
 use crate::store::{MAIL_PATIENCE, Store};
@@ -60,7 +60,7 @@ impl QueryHandler {
     }
 
     fn run(&self, sql: &Sql, address: &str) -> Result<Vec<TextRow>> {
-        let (local, domain) = address::split(address);
+        let (local, domain) = spelling::split(address);
         let values =
             sql.parameters.iter().map(|part| Some(if *part == AddressPart::Local { local } else { domain }.into()));
         let rows = self.store.connect().and_then(|mut db| site_query::run(&mut db, &sql.text, values.collect()));

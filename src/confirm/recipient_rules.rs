@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::base::pattern::PatternSet;
 use crate::base::sync::RwLock;
-use crate::mail::{Address, address, domain};
+use crate::mail::{Address, domain, spelling};
 use crate::store::list_sources::SOURCE_START;
 use crate::store::recipients::Entry;
 
@@ -68,7 +68,7 @@ impl Rules {
 /// Folded, with its domain in punycode.
 pub fn key(recipient: &str) -> String {
     let address = Address::new(recipient);
-    let (local, domain) = address::split(address.folded());
+    let (local, domain) = spelling::split(address.folded());
     domain::canonical(domain).map_or_else(|| address.folded().to_owned(), |domain| format!("{local}@{domain}"))
 }
 

@@ -11,7 +11,7 @@ use crate::base::error::Result;
 use crate::config::Settings;
 use crate::config::challenge::Handler;
 use crate::config::profile::Profiles;
-use crate::mail::{Address, address, domain};
+use crate::mail::{Address, domain, spelling};
 use crate::store::recipients::{Action, Entry};
 
 pub struct Recipients {
@@ -88,7 +88,7 @@ impl Recipients {
     /// counts as the address without it, unless someone has made it a recipient of its own.
     pub fn names(&self, mailbox: &str) -> Vec<String> {
         let mailbox = key(mailbox);
-        let (local, domain) = address::split(&mailbox);
+        let (local, domain) = spelling::split(&mailbox);
         let domains = self.domains_like(domain);
         let in_each_domain = |local| domains.iter().map(move |domain| at(local, domain));
         let mut names: Vec<_> =
@@ -107,7 +107,7 @@ impl Recipients {
     }
 
     fn rule_for_spelling(&self, spelling: &str) -> Result<Option<Rule>> {
-        let (local, domain) = address::split(spelling);
+        let (local, domain) = spelling::split(spelling);
         let domains = self.domains_like(domain);
         let whole = self.rule_for_mailbox(local, &domains)?;
         let Some((name, extension)) = self.split_extension(local) else { return Ok(whole) };

@@ -6,10 +6,11 @@ use super::challenge_mail::new_challenge;
 use super::{Confirm, SenderPatterns};
 use crate::base::error::{Kind, Result};
 use crate::mail::{Address, domain};
+use crate::reason::HoldReason;
 use crate::store::challenges::{self, Challenge, Written};
 use crate::store::outbox::Item;
 use crate::store::senders::{self, State};
-use crate::store::stash::{self, Filter, HoldReason};
+use crate::store::stash::{self, Filter};
 use crate::store::{Db, Page, Record, collect};
 
 /// Mail is kept for its full time from when a challenge this late goes out, so the date in its text would be wrong.

@@ -9,12 +9,13 @@ use crate::base::error::Result;
 use crate::base::pattern::Pattern;
 use crate::config::Settings;
 use crate::mail::Address;
+use crate::reason::HoldReason;
 use crate::store::Db;
 use crate::store::changes::{Change, Topic};
 use crate::store::mailboxes::{self, Held};
 use crate::store::scoped_rules::{self, Entry};
 use crate::store::senders::{self, State};
-use crate::store::stash::{self, Filter, HoldReason};
+use crate::store::stash::{self, Filter};
 
 /// `stash::release` or `stash::delete`.
 pub type Deed = fn(&mut Db, &Filter) -> Result<i64>;
@@ -38,7 +39,7 @@ impl Scoping {
     }
 
     /// Sets a rule, and applies it to what is held. Returns how many messages that released.
-    pub fn settle(
+    pub fn set_rule(
         &self,
         db: &mut Db,
         (subject, route): (&Subject, Option<&str>),

@@ -2,7 +2,7 @@
 
 use crate::base::error::Result;
 use crate::base::pattern::PatternSet;
-use crate::mail::{Address, address, domain, identity};
+use crate::mail::{Address, domain, identity, spelling};
 use crate::store::Db;
 use crate::store::senders::{self, Entry, State, Table};
 
@@ -53,7 +53,7 @@ impl SenderPatterns {
 
     /// The patterns that match, with an international domain in either form.
     fn matching<'a>(&'a self, identity: &str) -> Vec<&'a Entry> {
-        let (local, ascii) = address::split(identity);
+        let (local, ascii) = spelling::split(identity);
         let in_unicode = domain::in_unicode(ascii).map(|domain| format!("{local}@{domain}"));
         let forms = [identity].into_iter().chain(in_unicode.as_deref());
         forms.flat_map(|form| self.0.matching(form)).map(|(_, entry)| entry).collect()

@@ -7,7 +7,7 @@ use super::Daemon;
 use crate::base::error::Result;
 use crate::base::sync::Mutex;
 use crate::confirm::purge;
-use crate::delivery::{Courier, Depot, Orders};
+use crate::delivery::{Courier, Orders, SendingState};
 use crate::lists::enrolment;
 use crate::logging::Outage;
 use crate::store::Store;
@@ -18,7 +18,7 @@ const LONGEST_BETWEEN_GIVING_UP: Duration = Duration::from_secs(600);
 
 struct Crew<'a> {
     daemon: &'a Daemon,
-    depot: Depot,
+    state: SendingState,
     /// Idle couriers take turns at polling, so that together they cost no more than one.
     last_poll: Mutex<Option<Instant>>,
     outage: Mutex<Outage>,
@@ -29,15 +29,17 @@ struct Crew<'a> {
 /// Each has a connection of its own. A pool with room for the most couriers would fill that room after an outage,
 /// since every try to connect meanwhile is kept up until it succeeds.
 pub fn run(daemon: &Daemon, store: &Store, new_store: impl Fn() -> Result<Store>) {
-    let crew = &Crew { daemon, depot: Depot::default(), last_poll: Mutex::default(), outage: Mutex::default() };
-    let (mut started, mut last_given_up) = (0, Instant::now());
+    let crew = &Crew { daemon, state: SendingState::default(), last_poll: Mutex::default(), outage: Mutex::default() };
+    let mut started = 0;
+    let mut last_given_up = Instant::now();
     thread::scope(|scope| {
         loop {
             let services = daemon.services();
-            let (settings, relay) = (&services.settings, &services.settings.relay);
+            let settings = &services.settings;
+            let relay = &settings.relay;
             while settings.runs_milter() && started < relay.connections {
-                let (place, own) = (started, new_store());
-                let Some(own) = crew.outage.lock().note("reading the outbox", own) else { break };
+                let place = started;
+                let Some(own) = crew.outage.lock().note("reading the outbox", new_store()) else { break };
                 let spawned = thread::Builder::new()
                     .name("courier".into())
                     .stack_size(1 << 20)
@@ -65,7 +67,9 @@ pub fn run(daemon: &Daemon, store: &Store, new_store: impl Fn() -> Result<Store>
 
 impl Crew<'_> {
     fn work(&self, place: usize, store: Store) {
-        let (daemon, mut courier, mut has_work) = (self.daemon, Courier::new(&self.depot, store), false);
+        let daemon = self.daemon;
+        let mut courier = Courier::new(&self.state, store);
+        let mut has_work = false;
         let shared = daemon.services().shared.clone();
         while !daemon.stop.is_requested() {
             let services = daemon.services();

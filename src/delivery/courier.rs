@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
-use super::settling::{self, back_off};
+use super::attempt::{self, back_off};
 use super::{Signer, stamp};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
@@ -19,8 +19,8 @@ use crate::store::outbox::{self, Item, MailKind};
 use crate::store::{Db, Store, challenges, turns};
 
 const KEEP_IDLE_CONNECTION: Duration = Duration::from_secs(2);
-/// Between two releases of a lane no row is locked, and another courier would take over with a new connection.
-const KEEP_LANE: Duration = Duration::from_millis(200);
+/// Between two releases from one sender no row is locked, and another courier would take over with a new connection.
+const KEEP_QUEUE: Duration = Duration::from_millis(200);
 
 /// What one step works with, under the settings of that moment.
 pub struct Orders<'a> {
@@ -40,20 +40,20 @@ type ReviewChallenge<'a> = dyn Fn(&mut Db, &Item, Vec<u8>) -> Result<Option<Vec<
 
 /// What the couriers of one daemon share.
 #[derive(Default)]
-pub struct Depot {
+pub struct SendingState {
     health: Mutex<Health>,
-    /// Mail that the relay has been given and the database has not settled. If settling fails the row's lock is gone,
-    /// and only this keeps the next courier from sending the message again.
-    in_hand: Mutex<HashSet<i64>>,
-    /// When each lane that a courier is following last had a release sent.
-    lanes: Mutex<HashMap<String, Instant>>,
+    /// Mail that the relay has been given and the database has not recorded. If recording fails, the row's lock is gone.
+    /// Then only this set keeps the next courier from sending the message again.
+    unrecorded_ids: Mutex<HashSet<i64>>,
+    /// The senders' queues that couriers are working through, each with the time of its last release.
+    queues: Mutex<HashMap<String, Instant>>,
 }
 
-impl Depot {
-    fn lanes_followed(&self) -> Vec<String> {
-        let mut lanes = self.lanes.lock();
-        lanes.retain(|_, sent| sent.elapsed() < KEEP_LANE);
-        lanes.keys().cloned().collect()
+impl SendingState {
+    fn queues_in_progress(&self) -> Vec<String> {
+        let mut queues = self.queues.lock();
+        queues.retain(|_, sent| sent.elapsed() < KEEP_QUEUE);
+        queues.keys().cloned().collect()
     }
 }
 
@@ -84,25 +84,25 @@ impl Health {
 }
 
 pub struct Courier<'a> {
-    depot: &'a Depot,
+    state: &'a SendingState,
     store: Store,
     /// With the settings that it was opened under.
     mailer: Option<(Mailer, Relay)>,
     last_sent: Instant,
-    /// That of the last release, which is looked at first.
-    lane: Option<String>,
+    /// The sender's queue that the last release came from. It is looked at first.
+    last_queue: Option<String>,
     /// What the relay said and the database has not recorded yet. This courier sends nothing more until it has.
     unrecorded: Option<(Item, Vec<Fate>)>,
 }
 
 impl<'a> Courier<'a> {
-    pub fn new(depot: &'a Depot, store: Store) -> Courier<'a> {
-        Courier { depot, store, mailer: None, last_sent: Instant::now(), lane: None, unrecorded: None }
+    pub fn new(state: &'a SendingState, store: Store) -> Courier<'a> {
+        Courier { state, store, mailer: None, last_sent: Instant::now(), last_queue: None, unrecorded: None }
     }
 
     /// How much longer a relay that failed is left alone. A connection that works is used regardless.
     pub fn rest(&self) -> Duration {
-        if self.mailer.is_some() { Duration::ZERO } else { self.depot.health.lock().rest() }
+        if self.mailer.is_some() { Duration::ZERO } else { self.state.health.lock().rest() }
     }
 
     /// Whether it has a connection to close or an outcome to record.
@@ -117,9 +117,9 @@ impl<'a> Courier<'a> {
     /// Deals with one message, and says whether there was one. Errors are the database's.
     pub fn step(&mut self, orders: &Orders) -> Result<bool> {
         self.record_late(orders)?;
-        if self.depot.health.lock().relay.as_ref() != Some(orders.relay) {
+        if self.state.health.lock().relay.as_ref() != Some(orders.relay) {
             outbox::retry_now(&mut self.store.connect()?)?;
-            *self.depot.health.lock() = Health { relay: Some(orders.relay.clone()), ..Health::default() };
+            *self.state.health.lock() = Health { relay: Some(orders.relay.clone()), ..Health::default() };
         }
         if self.last_sent.elapsed() > KEEP_IDLE_CONNECTION
             || self.mailer.as_ref().is_some_and(|(_, relay)| relay != orders.relay)
@@ -148,47 +148,48 @@ impl<'a> Courier<'a> {
     fn record_late(&mut self, orders: &Orders) -> Result<()> {
         let Some((item, fates)) = &self.unrecorded else { return Ok(()) };
         let record = |db: &mut Db| {
-            if outbox::claim_again(db, item)? { settling::settle(db, item, fates, orders.relay) } else { Ok(()) }
+            if outbox::claim_again(db, item)? { attempt::record(db, item, fates, orders.relay) } else { Ok(()) }
         };
         self.store.connect()?.transaction(record)?;
-        self.put_down();
+        self.mark_recorded();
         Ok(())
     }
 
-    fn put_down(&mut self) {
+    fn mark_recorded(&mut self) {
         if let Some((item, _)) = self.unrecorded.take() {
-            self.depot.in_hand.lock().remove(&item.id);
+            self.state.unrecorded_ids.lock().remove(&item.id);
         }
     }
 
     fn send_one(&mut self, db: &mut Db, kinds: &[MailKind], orders: &Orders) -> Result<bool> {
         let was_mail = db.transaction(|db| {
-            let (lane, followed) = (self.lane.take(), self.depot.lanes_followed());
-            let item = outbox::claim(db, lane.as_deref(), kinds, followed.iter().map(String::as_str).collect())?;
-            let is_same_lane = lane.is_some() && item.as_ref().is_some_and(|item| item.lane == lane);
-            if let Some(left) = lane.as_ref().filter(|_| !is_same_lane) {
-                self.depot.lanes.lock().remove(left);
+            let queue = self.last_queue.take();
+            let taken = self.state.queues_in_progress();
+            let item = outbox::claim(db, queue.as_deref(), kinds, taken.iter().map(String::as_str).collect())?;
+            let is_same_queue = queue.is_some() && item.as_ref().is_some_and(|item| item.sender_queue == queue);
+            if let Some(left) = queue.as_ref().filter(|_| !is_same_queue) {
+                self.state.queues.lock().remove(left);
             }
             // Where there is one message there may be more, for a courier who is idle.
-            if item.is_some() && !is_same_lane {
+            if item.is_some() && !is_same_queue {
                 orders.bell.ring();
             }
-            match item.filter(|item| !self.depot.in_hand.lock().contains(&item.id)) {
+            match item.filter(|item| !self.state.unrecorded_ids.lock().contains(&item.id)) {
                 Some(item) => self.deal_with(db, item, orders).map(|()| true),
                 None => Ok(false),
             }
         })?;
-        self.put_down();
+        self.mark_recorded();
         Ok(was_mail)
     }
 
     fn deal_with(&mut self, db: &mut Db, item: Item, orders: &Orders) -> Result<()> {
-        if let Some(sender) = item.lane.as_ref().filter(|_| orders.awaits_enrolment)
+        if let Some(sender) = item.sender_queue.as_ref().filter(|_| orders.awaits_enrolment)
             && challenges::awaits_enrolment(db, sender)?
         {
             return outbox::put_off(db, &item, Duration::from_millis(500));
         }
-        self.lane.clone_from(&item.lane);
+        self.last_queue.clone_from(&item.sender_queue);
         let content = match outbox::content(db, &item)? {
             Some(stored) if item.kind == MailKind::Challenge => (orders.review_challenge)(db, &item, stored)?,
             stored => stored,
@@ -201,10 +202,10 @@ impl<'a> Courier<'a> {
                 None => return outbox::take_turn_back(db, &item),
             },
         };
-        self.depot.lanes.lock().extend(item.lane.clone().map(|lane| (lane, Instant::now())));
-        settling::report(&item, &fates, orders.relay);
+        self.state.queues.lock().extend(item.sender_queue.clone().map(|queue| (queue, Instant::now())));
+        attempt::report(&item, &fates, orders.relay);
         let (item, fates) = self.unrecorded.insert((item, fates));
-        settling::settle(db, item, fates, orders.relay)
+        attempt::record(db, item, fates, orders.relay)
     }
 
     /// None when the relay cannot be reached.
@@ -218,21 +219,21 @@ impl<'a> Courier<'a> {
         let mut mailer = match kept.map_or_else(|| Mailer::connect(orders.relay), Ok) {
             Ok(mailer) => mailer,
             Err(error) => {
-                self.depot.health.lock().note(Err(error));
+                self.state.health.lock().note(Err(error));
                 return Ok(None);
             }
         };
         let dsn = if item.kind == MailKind::Challenge { &Dsn::never(&item.recipients) } else { &item.dsn };
         let mail =
             Mail { sender: &item.sender, recipients: &item.recipients, dsn, content, utf8_header: item.smtputf8 };
-        self.depot.in_hand.lock().insert(item.id);
-        let fates =
-            mailer.send(&mail, |accepted| stamp::field(orders.key, item.flight, &item.sender, accepted) + &signatures);
+        self.state.unrecorded_ids.lock().insert(item.id);
+        let fates = mailer
+            .send(&mail, |accepted| stamp::field(orders.key, item.delivery_id, &item.sender, accepted) + &signatures);
         self.last_sent = Instant::now();
 
-        let mut health = self.depot.health.lock();
+        let mut health = self.state.health.lock();
         match mailer.trouble() {
-            // The same message again is that message's trouble, and must not hold up the others.
+            // When the same message fails twice, the fault is the message's, and the relay is not backed off.
             Some(_) if health.last_troubled.replace(item.id) == Some(item.id) => {}
             Some(trouble) => health.note(Err(Kind::Unavailable.error(trouble))),
             // An old connection that works does not show that the relay takes new ones.

@@ -1,9 +1,9 @@
 //! Getting the outbox to the relay, and knowing our own mail when it comes back.
 
+mod attempt;
 mod courier;
-mod settling;
 pub mod signing;
 pub mod stamp;
 
-pub use courier::{Courier, Depot, Orders};
+pub use courier::{Courier, Orders, SendingState};
 pub use signing::Signer;

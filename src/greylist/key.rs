@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use crate::base::cidr::Cidr;
 use crate::config::greylist::Greylist;
-use crate::mail::{Address, address};
+use crate::mail::{Address, spelling};
 use crate::store::greylist::Key;
 
 pub fn of(parts: &[&str]) -> Key {
@@ -20,7 +20,7 @@ pub fn network(client: IpAddr, settings: &Greylist) -> String {
 
 /// Without what changes from message to message: a BATV tag, an extension, and numbers that stand alone.
 pub fn sender(sender: &Address, settings: &Greylist) -> String {
-    let (local, domain) = address::split(sender.folded());
+    let (local, domain) = spelling::split(sender.folded());
     if !settings.fold_senders || domain.is_empty() {
         return sender.folded().into();
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::key;
 use crate::base::cidr::Cidr;
 use crate::config::greylist::Greylist;
-use crate::mail::{Address, address, domain};
+use crate::mail::{Address, domain, spelling};
 use crate::store::greylist::Filter;
 
 /// Folds each part as a request's would be. A client is an address, a network or a domain that passed SPF;
@@ -21,7 +21,7 @@ pub fn filter(client: Option<&str>, sender: Option<&str>, recipient: Option<&str
     let keys = match (clients.as_deref(), &sender, &recipient) {
         // Where SPF passed, the sender's domain stands in for the network.
         (Some([source, ..]), Some(sender), Some(recipient)) => {
-            let domain = domain::canonical(address::split(sender).1).unwrap_or_default();
+            let domain = domain::canonical(spelling::split(sender).1).unwrap_or_default();
             [source, &*domain].map(|source| key::of(&[source, sender, recipient])).into()
         }
         (Some([_, address]), None, None) => vec![key::of(&[address])],

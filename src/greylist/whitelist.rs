@@ -9,7 +9,7 @@ use crate::base::error::{Context, Kind, Result};
 use crate::base::pattern::{Pattern, PatternSet};
 use crate::base::text::{self, Lines};
 use crate::config::greylist::Greylist;
-use crate::mail::address;
+use crate::mail::spelling;
 
 const LONGEST_PATTERN: usize = 8 << 10;
 
@@ -94,7 +94,7 @@ impl Whitelist {
 
     /// `recipient` is in lower case.
     pub fn has_recipient(&self, recipient: &str) -> bool {
-        let (local, domain) = address::split(recipient);
+        let (local, domain) = spelling::split(recipient);
         let mut users = local.match_indices('+').map(|(plus, _)| &local[..plus]).chain([local]);
         users.any(|user| ["", domain].iter().any(|domain| self.names.contains(&[user, "@", domain].concat())))
             || self.has_domain(domain)

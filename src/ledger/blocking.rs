@@ -8,7 +8,7 @@ use super::Ledger;
 use crate::base::error::{Kind, Result};
 use crate::base::sync::RwLock;
 use crate::base::text;
-use crate::mail::{Address, address};
+use crate::mail::{Address, spelling};
 use crate::store::changes::{Changes, Topic};
 use crate::store::{self, Db, Record, Store, blocked_users};
 
@@ -55,8 +55,8 @@ impl Ledger {
     pub fn refuses(&self, blocked: &BlockedUsers, login: &str, recipients: &[Address]) -> Result<bool> {
         let user = self.user(login);
         if let [only] = recipients
-            && let ("postmaster", domain) = address::split(only.folded())
-            && ["", &self.settings.default_domain, address::split(&user).1].contains(&domain)
+            && let ("postmaster", domain) = spelling::split(only.folded())
+            && ["", &self.settings.default_domain, spelling::split(&user).1].contains(&domain)
         {
             return Ok(false);
         }

@@ -9,7 +9,7 @@ use crate::base::named::{Named, named};
 use crate::base::{clock, text};
 use crate::config::ledger::Variable::*;
 use crate::dns::name;
-use crate::mail::{Envelope, Field, Headers, address};
+use crate::mail::{Envelope, Field, Headers, spelling};
 
 /// As long as a header line may be.
 const LONGEST_VALUE: usize = 998;
@@ -124,7 +124,7 @@ pub fn message_values(envelope: &Envelope, headers: &Headers) -> Values {
 pub fn complaint_flag(envelope: &Envelope, headers: &Headers) -> u8 {
     let from = headers.first("From").and_then(|value| authors::without_quotes_and_comments(&text::decode(value)));
     let from = from.unwrap_or_default().to_lowercase();
-    let local_part = address::split(&from).0.rsplit(['<', ' ', '\t']).next().unwrap_or_default();
+    let local_part = spelling::split(&from).0.rsplit(['<', ' ', '\t']).next().unwrap_or_default();
     u8::from(envelope.sender.is_null()) | u8::from(ROLE_NAMES.contains(&local_part)) << 1
 }
 

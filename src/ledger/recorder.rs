@@ -56,7 +56,7 @@ impl Queue {
 #[derive(Default)]
 pub struct Recorder {
     /// Sorted by direction, and otherwise oldest first.
-    in_hand: Vec<Entry>,
+    unrecorded_ids: Vec<Entry>,
     /// How often the first of them has failed. After a batch fails, each is tried alone.
     failures: u32,
     goes_singly: bool,
@@ -77,14 +77,15 @@ impl Recorder {
         if self.last_complaint.is_none_or(|when| when.elapsed() >= BETWEEN_COMPLAINTS) {
             self.complain(queue);
         }
-        if self.in_hand.is_empty() {
-            (self.in_hand, self.goes_singly) = (queue.take(LARGEST_BATCH), false);
-            self.in_hand.sort_by_key(|entry| entry.direction);
+        if self.unrecorded_ids.is_empty() {
+            (self.unrecorded_ids, self.goes_singly) = (queue.take(LARGEST_BATCH), false);
+            self.unrecorded_ids.sort_by_key(|entry| entry.direction);
         }
-        let Some(direction) = self.in_hand.first().map(|entry| entry.direction) else { return Progress::Idle };
+        let Some(direction) = self.unrecorded_ids.first().map(|entry| entry.direction) else { return Progress::Idle };
         let is_batch = !self.goes_singly && recording::can_batch(&ledger.hooks, direction);
-        let count = if is_batch { self.in_hand.partition_point(|entry| entry.direction == direction) } else { 1 };
-        let references = match recording::record(&ledger.hooks, &self.in_hand[..count]) {
+        let count =
+            if is_batch { self.unrecorded_ids.partition_point(|entry| entry.direction == direction) } else { 1 };
+        let references = match recording::record(&ledger.hooks, &self.unrecorded_ids[..count]) {
             Err(error) if error.kind == Kind::Unavailable => {
                 self.outage.note::<()>("recording in the ledger", Err(error));
                 return Progress::DatabaseAway;
@@ -96,7 +97,7 @@ impl Recorder {
             }
             Err(error) => {
                 counters::count(("ledger", "dropped", "hook_failed"));
-                let line = Line::about(self.in_hand[0].values.get(Variable::QueueId).unwrap_or_default());
+                let line = Line::about(self.unrecorded_ids[0].values.get(Variable::QueueId).unwrap_or_default());
                 line.field("ledger", "dropped")
                     .field("reason", "hook_failed")
                     .text("detail", &error.to_string())
@@ -110,7 +111,7 @@ impl Recorder {
             }
         };
         self.failures = 0;
-        check_users(ledger, store, self.in_hand.drain(..count).zip(references).collect());
+        check_users(ledger, store, self.unrecorded_ids.drain(..count).zip(references).collect());
         Progress::Busy
     }
 
@@ -125,7 +126,7 @@ impl Recorder {
     /// Drops all that is still waiting.
     pub fn give_up(&mut self, queue: &Queue, reason: &'static str) {
         self.complain(queue);
-        let count = self.in_hand.drain(..).chain(queue.take(usize::MAX)).count();
+        let count = self.unrecorded_ids.drain(..).chain(queue.take(usize::MAX)).count();
         (0..count).for_each(|_| counters::count(("ledger", "dropped", reason)));
         if count > 0 {
             log_dropped(reason, count);

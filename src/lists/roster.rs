@@ -7,7 +7,7 @@ use crate::base::pattern::PatternSet;
 use crate::config::Settings;
 use crate::config::list_managers::{ListManager, Members};
 use crate::confirm::{SenderPatterns, recipient_key};
-use crate::mail::{Address, address};
+use crate::mail::{Address, spelling};
 use crate::store::Db;
 use crate::store::list_sources::{Fact, Reading, SOURCE_START};
 use crate::store::recipients::{self, Action};
@@ -49,11 +49,11 @@ pub struct List(String);
 
 impl List {
     pub fn domain(&self) -> &str {
-        address::split(&self.0).1
+        spelling::split(&self.0).1
     }
 
     fn name(&self) -> &str {
-        address::split(&self.0).0
+        spelling::split(&self.0).0
     }
 }
 

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::{identity, spelling};
+use super::identity;
+use super::spelling::{self, split};
 use crate::base::text;
 
 /// The width of the address columns, and more than SMTP allows.
@@ -165,11 +166,6 @@ impl Address {
         let is_sayable = |raw: &str| raw.len() <= 2 * LONGEST && !raw.trim_ascii().contains(char::is_control);
         fits && str::from_utf8(&self.raw).is_ok_and(is_sayable) && !self.text.contains(char::is_control)
     }
-}
-
-/// Local part and domain. A quoted local part may hold `@`, so the last one counts.
-pub fn split(address: &str) -> (&str, &str) {
-    address.rsplit_once('@').filter(|(_, domain)| !domain.contains('"')).unwrap_or((address, ""))
 }
 
 /// Lower case and composed (NFC), without the needless quotes and final dot that the MTA would also drop.

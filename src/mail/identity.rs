@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::address::split;
 use super::domain;
+use super::spelling::split;
 
 /// Stand in for the hash and time stamp of an SRS address, which change from message to message.
 const SRS_STAMP: &str = "hhhh=tt=";

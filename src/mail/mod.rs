@@ -1,6 +1,6 @@
 //! Addresses, header fields and messages, as bytes.
 
-pub mod address;
+mod address;
 pub mod compose;
 pub mod domain;
 pub mod dsn;

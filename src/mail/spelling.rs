@@ -5,6 +5,11 @@
 /// How many `%` and `!` hops of one address are followed.
 const MOST_HOPS: usize = 8;
 
+/// Local part and domain. A quoted local part may hold `@`, so the last one counts.
+pub fn split(address: &str) -> (&str, &str) {
+    address.rsplit_once('@').filter(|(_, domain)| !domain.contains('"')).unwrap_or((address, ""))
+}
+
 /// Whether the text has none of the syntax that MTAs take apart: it is one word, with one `@` at most.
 pub fn is_one_word(text: &str) -> bool {
     let is_syntax = |c: char| c.is_whitespace() || c.is_control() || "<>()[],;:\\\"".contains(c);

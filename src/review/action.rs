@@ -9,9 +9,10 @@ use crate::confirm::operations::Subject;
 use crate::confirm::{automatic, recipient_key};
 use crate::logging::{Line, counters};
 use crate::mail::{Address, Envelope, Headers};
+use crate::reason::{HoldReason, RefusalReason};
 use crate::store::mailboxes::{self, Held};
 use crate::store::senders::{self, State};
-use crate::store::stash::{self, Filter, HoldReason};
+use crate::store::stash::{self, Filter};
 use crate::store::{Db, digests};
 
 named! {
@@ -31,7 +32,7 @@ impl Action {
     /// Allow and Block are about a sender, and so need one. Blocking the name on a forgery would drop its true
     /// owner's mail.
     pub fn offered_for(held: &Held) -> Vec<Action> {
-        let may_be_forged = matches!(held.reason, Some(HoldReason::Forged | HoldReason::NewRoute));
+        let may_be_forged = held.reason.is_some_and(HoldReason::may_be_forged);
         let has_sender = !held.has_failed && Address::written(&held.sender).is_ok();
         let is_offered = |action: &Action| match action {
             Action::Release | Action::Delete => true,
@@ -49,6 +50,18 @@ named! {
         Used = "used",
         Expired = "expired",
         Automatic = "automatic",
+    }
+}
+
+impl Obstacle {
+    /// For an action that came by mail.
+    pub fn refusal(self) -> RefusalReason {
+        match self {
+            Obstacle::Wrong => RefusalReason::ActionWrong,
+            Obstacle::Used => RefusalReason::ActionUsed,
+            Obstacle::Expired => RefusalReason::ActionExpired,
+            Obstacle::Automatic => RefusalReason::ActionAutomatic,
+        }
     }
 }
 
@@ -154,7 +167,7 @@ impl Review {
         for ((state, route), (_, recipient)) in
             rule.into_iter().flat_map(|rule| copies.iter().map(move |it| (rule, it)))
         {
-            released += self.scoping.settle(db, (&sender, route), &Address::new(recipient), state, owner)?;
+            released += self.scoping.set_rule(db, (&sender, route), &Address::new(recipient), state, owner)?;
         }
         match order.action {
             Action::Release | Action::Allow => Ok(Ok(released + stash::release(db, &own_row)?)),

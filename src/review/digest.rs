@@ -7,8 +7,8 @@ use crate::base::error::Result;
 use crate::base::{clock, random};
 use crate::mail::compose::Draft;
 use crate::mail::spelling::without_needless_quotes;
-use crate::store::Db;
 use crate::store::digests::{self, Contents, Scope};
+use crate::store::{Db, outbox};
 
 const MOST_LISTED: usize = 100;
 
@@ -33,7 +33,7 @@ impl Review {
         let reference = random::word::<REFERENCE_LENGTH>();
         let Some(contents) = digests::compile(db, scope, &reference, MOST_LISTED)? else { return Ok(None) };
         let message = self.write(scope, &reference, &contents);
-        digests::queue(db, &reference, self.own.address.as_str(), scope.owner, &message)?;
+        outbox::queue_digest(db, &reference, self.own.address.as_str(), scope.owner, &message)?;
         Ok(Some(contents.listed.len()))
     }
 

@@ -86,7 +86,7 @@ pub fn note_template(db: &mut Db, written: &Written) -> Result<()> {
 }
 
 /// Notes that the relay has taken a challenge, or why it never will.
-pub(super) fn settle(db: &mut Db, reference: &str, failure: Option<(Failure, &str)>) -> Result<()> {
+pub(super) fn record_sending(db: &mut Db, reference: &str, failure: Option<(Failure, &str)>) -> Result<()> {
     let sql = "UPDATE challenge_refs SET sent = CASE WHEN $2 IS DISTINCT FROM 'given_up' THEN clock_timestamp() END,
                                          failure = $2, failed = CASE WHEN $2 IS NOT NULL THEN now() END, error = $3
                WHERE ref = $1";

@@ -3,9 +3,7 @@
 use std::time::Duration;
 
 use super::mailboxes::{HELD_COLUMNS, Held, IS_FOR};
-use super::outbox::MailKind;
 use super::stash::{SUBJECT, subject_in_words};
-use super::values::json_list;
 use super::{Argument, Db, args};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
@@ -160,13 +158,8 @@ pub fn compile(db: &mut Db, scope: &Scope, reference: &str, most: usize) -> Resu
     Ok(Some(Contents { listed, counted, listed_before }))
 }
 
-pub fn queue(db: &mut Db, reference: &str, from: &str, to: &str, message: &[u8]) -> Result<()> {
-    let sql = "INSERT INTO outbox (kind, ref, sender, recipients, message) VALUES ($1, $2, $3, $4, $5)";
-    db.execute(sql, args![MailKind::Digest.name(), reference, from, &json_list([to]), message]).map(drop)
-}
-
 /// A digest that the relay did not take has told nobody, and is forgotten.
-pub(super) fn settle(db: &mut Db, reference: &str, was_taken: bool) -> Result<()> {
+pub(super) fn record_sending(db: &mut Db, reference: &str, was_taken: bool) -> Result<()> {
     let sql = match was_taken {
         true => "UPDATE digests SET sent = clock_timestamp() WHERE ref = $1",
         false => "DELETE FROM digests WHERE ref = $1",

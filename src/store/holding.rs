@@ -6,14 +6,15 @@ use serde_json::json;
 
 use super::challenges::Written;
 use super::senders::State;
-use super::stash::{HoldReason, PIECE};
+use super::stash::PIECE;
 use super::values::{json_list, limit, without_nul_anywhere};
 use super::{Db, Store, args};
 use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::mail::{Address, Envelope};
+use crate::reason::HoldReason;
 
-const LARGEST_IN_CONVOY: usize = 32 << 10;
+const LARGEST_IN_BATCH: usize = 32 << 10;
 
 #[derive(Clone, Copy)]
 pub enum Stored {
@@ -125,8 +126,8 @@ pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge
         challenge: written.map(|w| w.message[..].into()),
     };
     match content.len() {
-        size if size <= LARGEST_IN_CONVOY => {
-            store.convoys.holds.send(holding, |all| hold_all(&mut store.connect()?, all))
+        size if size <= LARGEST_IN_BATCH => {
+            store.batchers.holds.send(holding, |all| hold_all(&mut store.connect()?, all))
         }
         size if size <= PIECE => Ok(hold_all(&mut store.connect()?, &[holding])?[0]),
         _ => hold_in_pieces(&mut store.connect()?, holding, content),

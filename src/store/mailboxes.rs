@@ -1,10 +1,11 @@
 //! Held mail by the mailboxes that it is for. A message with several recipients is one row until one's copy is acted on.
 
-use super::stash::{HoldReason, HoldState};
+use super::stash::HoldState;
 use super::values::string_list;
 use super::{Db, args};
 use crate::base::error::Result;
 use crate::base::named::Named;
+use crate::reason::HoldReason;
 
 /// That the row `m` of `stash` is for one of the mailboxes in `$1`, in the words of the two indexes.
 pub(super) const IS_FOR: &str = "(m.mailboxes[1] = ANY ($1) OR cardinality(m.mailboxes) > 1 AND m.mailboxes && $1)";

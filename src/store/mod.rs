@@ -1,11 +1,11 @@
 //! PostgreSQL, and all of our SQL. This file is the pool; the others take a `Db` and own some tables each.
 
 pub mod accounts;
+mod batcher;
 pub mod blocked_users;
 pub mod challenges;
 pub mod changes;
 mod connection;
-mod convoy;
 mod copy;
 mod db;
 pub mod digests;
@@ -46,8 +46,8 @@ use scheduled_thread_pool::ScheduledThreadPool;
 
 use crate::base::error::{Kind, Result};
 use crate::config::Database;
+use batcher::Batcher;
 use connection::{Health, Hosts};
-use convoy::Convoy;
 pub use db::Db;
 use values::{Argument, args};
 
@@ -63,15 +63,15 @@ pub struct Store {
     pool: r2d2::Pool<Hosts>,
     health: Arc<Health>,
     patience: Option<Duration>,
-    convoys: Arc<Convoys>,
+    batchers: Arc<Batchers>,
 }
 
 /// For the statements that a flood of mail brings.
 #[derive(Default)]
-struct Convoys {
-    look_ups: Convoy<String, Vec<senders::Entry>>,
-    holds: Convoy<holding::Holding, holding::Stored, 4>,
-    charges: Convoy<quota::Charge, quota::Receipt, 4>,
+struct Batchers {
+    look_ups: Batcher<String, Vec<senders::Entry>>,
+    holds: Batcher<holding::Holding, holding::Stored, 4>,
+    charges: Batcher<quota::Charge, quota::Receipt, 4>,
 }
 
 impl Store {
@@ -87,7 +87,7 @@ impl Store {
             .connection_timeout(Duration::from_millis(600))
             .error_handler(Box::new(r2d2::NopErrorHandler))
             .build_unchecked(Hosts::new(settings, connections, health.clone())?);
-        Ok(Store { pool, health, patience, convoys: Arc::default() })
+        Ok(Store { pool, health, patience, batchers: Arc::default() })
     }
 
     /// The same pool, for work that may take longer or shorter.

@@ -30,7 +30,7 @@ pub struct Item {
     pub unknown_outcomes: i32,
     pub age: Duration,
     pub sender: String,
-    /// Those not settled yet.
+    /// Those who are still to get it.
     pub recipients: Vec<String>,
     pub dsn: Dsn,
     pub queue_id: String,
@@ -39,9 +39,9 @@ pub struct Item {
     /// That of a challenge or a digest.
     pub reference: Option<String>,
     /// A release's sender, whose releases keep their order.
-    pub lane: Option<String>,
-    /// Marks the delivery as in flight, for every daemon to see, until the transaction ends.
-    pub flight: i64,
+    pub sender_queue: Option<String>,
+    /// Marks the delivery as under way, for every daemon to see, until the transaction ends.
+    pub delivery_id: i64,
     /// Held mail that was small enough to come along.
     held: Option<Vec<u8>>,
     /// The whole of our own mail, or the fields that go on top of held mail.
@@ -52,11 +52,12 @@ pub struct Item {
     created: SystemTime,
 }
 
-/// The next release of `lane`, or else the oldest mail that is due and that nobody else is sending, of the first of
-/// `kinds` that has any. It is none of `others_lanes`.
-pub fn claim(db: &mut Db, lane: Option<&str>, kinds: &[MailKind], others_lanes: Vec<&str>) -> Result<Option<Item>> {
-    let (flight, kinds) = (i64::from_be_bytes(random::bytes()), Vec::from_iter(kinds.iter().map(|kind| kind.name())));
-    let rows = db.query("SELECT * FROM claim_mail($1, $2, $3, $4)", args![lane, kinds, others_lanes, flight])?;
+/// The next release of `queue`, or else the oldest mail that is due and that nobody else is sending, of the first of
+/// `kinds` that has any. It is none of `taken_queues`.
+pub fn claim(db: &mut Db, queue: Option<&str>, kinds: &[MailKind], taken_queues: Vec<&str>) -> Result<Option<Item>> {
+    let (delivery_id, kinds) =
+        (i64::from_be_bytes(random::bytes()), Vec::from_iter(kinds.iter().map(|kind| kind.name())));
+    let rows = db.query("SELECT * FROM claim_mail($1, $2, $3, $4)", args![queue, kinds, taken_queues, delivery_id])?;
     Ok(rows.first().map(|row| Item {
         id: row.get("id"),
         kind: MailKind::from_name(row.get("kind")).unwrap_or(MailKind::Release),
@@ -70,14 +71,19 @@ pub fn claim(db: &mut Db, lane: Option<&str>, kinds: &[MailKind], others_lanes: 
         smtputf8: row.get("smtputf8"),
         stash_id: row.get("stash_id"),
         reference: row.get("ref"),
-        lane: row.get("lane"),
-        flight,
+        sender_queue: row.get("lane"),
+        delivery_id,
         held: row.get("small_content"),
         head: row.get("head"),
         undelivered: string_list(row.get("undelivered")),
         replies: serde_json::from_str(row.get("replies")).unwrap_or_default(),
         created: row.get("created"),
     }))
+}
+
+pub fn queue_digest(db: &mut Db, reference: &str, from: &str, to: &str, message: &[u8]) -> Result<()> {
+    let sql = "INSERT INTO outbox (kind, ref, sender, recipients, message) VALUES ($1, $2, $3, $4, $5)";
+    db.execute(sql, args![MailKind::Digest.name(), reference, from, &json_list([to]), message]).map(drop)
 }
 
 /// Claims an item once more, unless it has changed. An id alone can come again after a failover.
@@ -96,8 +102,8 @@ pub fn content(db: &mut Db, item: &Item) -> Result<Option<Vec<u8>>> {
     Ok(stash::read(db, stash::Id { number, imported: false }, &mut message)?.then_some(message))
 }
 
-pub fn is_in_flight(db: &mut Db, flight: i64) -> Result<bool> {
-    db.value("SELECT NOT pg_try_advisory_xact_lock_shared($1)", args![flight])
+pub fn is_being_sent(db: &mut Db, delivery_id: i64) -> Result<bool> {
+    db.value("SELECT NOT pg_try_advisory_xact_lock_shared($1)", args![delivery_id])
 }
 
 /// What one attempt came to.
@@ -114,7 +120,7 @@ pub struct Attempt<'a> {
     pub retry_in: Duration,
 }
 
-pub fn settle(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()> {
+pub fn record_attempt(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()> {
     let (is_finished, error) = (attempt.deferred.is_empty(), attempt.replies.first().map(|(_, reply)| *reply));
     if let Some(stash_id) = item.stash_id {
         let left: Vec<_> =
@@ -128,14 +134,14 @@ pub fn settle(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()> {
     if let Some(reference) = item.reference.as_ref().filter(|_| is_finished) {
         let failure = if attempt.is_given_up { Failure::GivenUp } else { Failure::Refused };
         match item.kind {
-            MailKind::Digest => digests::settle(db, reference, error.is_none())?,
-            _ => challenges::settle(db, reference, error.map(|error| (failure, error)))?,
+            MailKind::Digest => digests::record_sending(db, reference, error.is_none())?,
+            _ => challenges::record_sending(db, reference, error.map(|error| (failure, error)))?,
         }
     }
     if is_finished && (error.is_none() || item.stash_id.is_some()) {
         return db.execute("DELETE FROM outbox WHERE id = $1", args![item.id]).map(drop);
     }
-    // The rest of its lane cannot go before it, and is put off too so that nobody looks at it meanwhile.
+    // The rest of its queue cannot go before it, and is put off too so that nobody looks at it meanwhile.
     let sql = "WITH put_off AS (
                    UPDATE outbox SET recipients = coalesce($2, recipients), error = $3, attempts = attempts + 1,
                                      next_attempt = clock_timestamp() + $4 * interval '1 s', has_turn = false,
@@ -147,7 +153,15 @@ pub fn settle(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()> {
     let (retry_in, by_recipient) = ((!is_finished).then_some(attempt.retry_in), attempt.is_put_off_by_recipient);
     db.execute(
         sql,
-        args![item.id, again.as_ref(), error, retry_in, by_recipient, attempt.is_outcome_unknown, item.lane.as_ref()],
+        args![
+            item.id,
+            again.as_ref(),
+            error,
+            retry_in,
+            by_recipient,
+            attempt.is_outcome_unknown,
+            item.sender_queue.as_ref()
+        ],
     )
     .map(drop)
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::stash::HoldReason;
 use super::{Db, Record, args};
 use crate::base::error::Result;
+use crate::reason::HoldReason;
 
 const BATCH: usize = 500;
 

@@ -41,7 +41,7 @@ pub struct Receipt {
 
 /// Returns once the charge is committed.
 pub fn charge(store: &Store, charge: Charge, settings: &Quota) -> Result<Receipt> {
-    store.convoys.charges.send(charge, |all| charge_all(&mut store.connect()?, all, settings))
+    store.batchers.charges.send(charge, |all| charge_all(&mut store.connect()?, all, settings))
 }
 
 /// What a charge would come to, with nothing charged.

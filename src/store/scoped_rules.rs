@@ -1,10 +1,10 @@
 //! The table `scoped_rules`: what holds for a sender at one recipient alone.
 
 use super::senders::State;
-use super::stash::HoldReason;
 use super::{Argument, Db, Page, Record, Visit, args};
 use crate::base::error::Result;
 use crate::base::named::Named;
+use crate::reason::HoldReason;
 
 pub struct Entry<'a> {
     pub recipient: &'a str,

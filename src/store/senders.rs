@@ -82,8 +82,8 @@ pub fn rows(db: &mut Db, identity: &str) -> Result<Vec<Entry>> {
 }
 
 /// The same, in one statement with what other threads are asking for.
-pub fn rows_in_company(store: &Store, identity: &str) -> Result<Vec<Entry>> {
-    store.convoys.look_ups.send(identity.into(), |identities| {
+pub fn rows_in_batch(store: &Store, identity: &str) -> Result<Vec<Entry>> {
+    store.batchers.look_ups.send(identity.into(), |identities| {
         let sql = "SELECT r.*, place FROM unnest($1) WITH ORDINALITY AS asked (who, place), sender_rules(who) AS r";
         let rows = store.connect()?.query(sql, args![identities.iter().map(String::as_str).collect::<Vec<_>>()])?;
         let rows_at = |place| rows.iter().filter(|row| row.get::<_, i64>(5) == place).map(entry).collect();

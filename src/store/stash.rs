@@ -11,36 +11,10 @@ use crate::base::error::{Kind, Result};
 use crate::base::named::{Named, named};
 use crate::base::text;
 use crate::mail::{Address, Headers, split_message, with_crlf, words};
+use crate::reason::HoldReason;
 
 /// Large mail travels in pieces of this size, because the driver copies what it carries and keeps its buffers.
 pub(super) const PIECE: usize = 512 << 10;
-
-named! {
-    pub enum HoldReason {
-        Unconfirmed = "unconfirmed",
-        Automatic = "automatic",
-        Unverified = "unverified",
-        Forged = "forged",
-        Spam = "spam",
-        NewRoute = "new_route",
-        /// For a recipient who refuses the sender, when others do not.
-        Rejected = "rejected",
-        /// For a recipient who would have had it, could the MTA have been trusted to take the others off.
-        Mixed = "mixed",
-    }
-}
-
-impl HoldReason {
-    /// Mail held for these reasons goes out as soon as its sender is accepted.
-    pub const AWAITING_SENDER: &[HoldReason] = &[HoldReason::Unconfirmed, HoldReason::Unverified];
-    /// Mail held for these reasons goes out when an operator allows its sender.
-    pub const GENUINE: &[HoldReason] =
-        &[HoldReason::Unconfirmed, HoldReason::Unverified, HoldReason::Automatic, HoldReason::Spam];
-
-    pub(super) fn list(reasons: &[HoldReason]) -> Vec<&'static str> {
-        reasons.iter().map(|reason| reason.name()).collect()
-    }
-}
 
 named! {
     pub enum HoldState {

@@ -1,5 +1,5 @@
-//! The rates on challenges. One that they let go has its turn, and counts against them until it is settled. So the rates
-//! are exact over all daemons, and nobody holds a lock on them while the relay is slow.
+//! The rates on challenges. One that they let go has its turn, and counts against them until the relay has answered.
+//! So the rates are exact over all daemons, and nobody holds a lock on them while the relay is slow.
 
 use super::values::limit;
 use super::{Db, args, outbox};

@@ -148,7 +148,7 @@ fn mixed_recipients_are_held_together_or_apart() {
 }
 
 #[test]
-fn our_own_mail_passes_only_while_it_is_in_flight() {
+fn our_own_mail_passes_only_while_it_is_being_sent() {
     let site = Site::new("remail_sender: 'confirm@example.test'");
     let (sender, other) = (site.start(), site.start_another());
     let (report, reports) = std::sync::mpsc::channel();

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::base::named::{Named, named};
 use crate::dns::name;
-use crate::mail::{Address, address};
+use crate::mail::{Address, spelling};
 
 const MOST_TARGETS: usize = 10;
 
@@ -133,7 +133,7 @@ fn mailbox(target: &str) -> Option<String> {
         Some(_) => return None,
         None => target.into(),
     };
-    let (local, host) = address::split(&decoded);
+    let (local, host) = spelling::split(&decoded);
     // A relay would take `%` and `!` for routes, which lead past the check on external targets.
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"#$&'*+-/=^_`{|}~.".contains(&byte);
     let address = format!("{local}@{}", name::domain(host).filter(|host| host.contains('.'))?);

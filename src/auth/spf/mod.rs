@@ -12,7 +12,7 @@ use std::net::IpAddr;
 use super::Status;
 use crate::base::named::named;
 use crate::dns::{Lookups, name};
-use crate::mail::{Address, Client, address};
+use crate::mail::{Address, Client, spelling};
 
 /// One SMTP transaction, as far as SPF looks at it.
 #[derive(Clone, Copy)]
@@ -68,7 +68,7 @@ impl<'a> Session<'a> {
         if self.sender.is_null() {
             return self.check_helo(dns);
         }
-        let (local, _) = address::split(self.sender.as_str());
+        let (local, _) = spelling::split(self.sender.as_str());
         self.check_identity(dns, Identity::MailFrom, local, self.sender.domain())
     }
 

@@ -11,7 +11,7 @@ mod tests;
 use crate::base::pattern::Search;
 use crate::base::text;
 use crate::config::challenge::Challenge;
-use crate::mail::{Address, Headers, address};
+use crate::mail::{Address, Headers, spelling};
 
 /// Which values of a field show that a program sent the message.
 enum Value {
@@ -47,7 +47,7 @@ const MARKS: [(&str, Value); 15] = [
 /// What shows the mail to be automatic, if anything does.
 pub fn sign(sender: &Address, headers: &Headers, settings: &Challenge) -> Option<&'static str> {
     let identity = sender.identity();
-    let local_part = address::split(&identity).0;
+    let local_part = spelling::split(&identity).0;
     (sender.is_null().then_some("null sender"))
         .or_else(|| (identity == settings.remail_sender.identity()).then_some("remail_sender"))
         .or_else(|| names::is_no_reply(local_part).then_some("no-reply sender"))

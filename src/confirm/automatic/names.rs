@@ -1,7 +1,7 @@
 //! The mailbox names and display names that programs send under.
 
 use crate::base::text;
-use crate::mail::{address, spelling};
+use crate::mail::spelling;
 
 const NO_REPLY: [&str; 3] = ["noreply", "donotreply", "mailerdaemon"];
 const MAIL_SYSTEM: [&str; 8] = [
@@ -61,7 +61,7 @@ pub fn is_robot_author(value: &[u8]) -> bool {
         Some((before, rest)) => (before, rest.split_once('>').map_or(rest, |(inside, _)| inside)),
         None => ("", value.as_str()),
     };
-    let local_part = address::split(mailbox.trim()).0;
+    let local_part = spelling::split(mailbox.trim()).0;
     // Without angle brackets, a display name such as "Al, no reply needed" runs into the local part.
     let is_bare = !local_part.contains(char::is_whitespace);
     is_mail_system(local_part)

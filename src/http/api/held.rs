@@ -11,8 +11,9 @@ use crate::base::named::Named;
 use crate::confirm::Deed;
 use crate::http::Response;
 use crate::mail::Address;
+use crate::reason::HoldReason;
 use crate::store::collect;
-use crate::store::stash::{self, Filter, HoldReason, HoldState, Id};
+use crate::store::stash::{self, Filter, HoldState, Id};
 
 const MAIL: &str = "message/rfc822";
 

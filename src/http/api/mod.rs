@@ -10,6 +10,7 @@ mod owners;
 mod route;
 mod rules;
 mod shape;
+mod subjects;
 mod tokens;
 
 use std::sync::{Arc, LazyLock};

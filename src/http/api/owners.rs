@@ -3,15 +3,13 @@
 use serde_json::{Value, json};
 
 use super::route::{Call, Route, choice, not_found, route};
-use super::rules::{entry, states, subject, texts};
 use super::shape::{ADDRESS, INTEGER, NAME, Shape};
+use super::subjects::{SCOPED_RULE, entry, states, subject, texts};
 use crate::base::error::{Kind, Result};
 use crate::confirm::{Scoping, operations, recipient_key};
 use crate::mail::Address;
 use crate::store::senders::{Filter, OPERATOR, State};
 use crate::store::{collect, owners, scoped_rules};
-
-pub const SCOPED_RULE: &[&str] = &["recipient", "sender", "state", "route", "type", "source", "updated"];
 
 pub fn routes() -> Vec<Route> {
     let listed = |names| Shape::Object(texts(names)).list();
@@ -65,6 +63,6 @@ fn set_owners(call: &Call) -> Result<()> {
 fn set_rule(call: &Call) -> Result<Value> {
     let (subject, recipient) = (subject(call)?, address(call.text("recipient"))?);
     let state = choice(&call.body["state"]).unwrap_or(State::Accept);
-    let released = call.change(|db| call.api.scoping.settle(db, (&subject, None), &recipient, state, OPERATOR))?;
+    let released = call.change(|db| call.api.scoping.set_rule(db, (&subject, None), &recipient, state, OPERATOR))?;
     Ok(json!({"response": "Updated.", "released": released}))
 }

@@ -2,15 +2,15 @@
 
 use serde_json::{Value, json};
 
-use super::owners::SCOPED_RULE;
 use super::route::{Call, Route, choice, route};
-use super::shape::{ADDRESS, Fields, INTEGER, NAME, Shape, TEXT};
+use super::shape::{ADDRESS, INTEGER, NAME, Shape, TEXT};
+use super::subjects::{SCOPED_RULE, entry, states, subject, texts};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
 use crate::mail::Address;
 use crate::store::recipients::{self, Action};
-use crate::store::senders::{self, Filter, State, Table};
+use crate::store::senders::{self, Filter, State};
 use crate::store::{Db, challenges, collect};
 
 const CHALLENGE: &[&str] = &["reference", "created", "recipient", "route", "queue_id", "fate", "settled", "detail"];
@@ -78,25 +78,6 @@ fn of_one(name: &str, key: Shape) -> [Route; 5] {
     ]
 }
 
-pub fn texts(names: &[&'static str]) -> Fields {
-    names.iter().map(|&name| (name, TEXT.optional())).collect()
-}
-
-pub fn states(pick: fn(State) -> bool, with_never_allow: bool) -> Shape {
-    let names = State::ALL.iter().filter(|&&state| pick(state)).map(|state| state.name());
-    Shape::Choice(names.chain(with_never_allow.then_some(Table::NeverAllow.name())).collect())
-}
-
-/// What the path names, and whether that is a pattern.
-pub fn entry<'a>(call: &'a Call) -> (&'a str, bool) {
-    call.given("pattern").map_or((call.text("address"), false), |pattern| (pattern, true))
-}
-
-pub fn subject(call: &Call) -> Result<Subject> {
-    let (text, is_pattern) = entry(call);
-    Subject::new(text, is_pattern, &call.settings().limits)
-}
-
 fn show_sender(call: &Call) -> Result<Value> {
     let subject = match entry(call) {
         (pattern, true) => Subject::Pattern(pattern.into()),
@@ -115,7 +96,7 @@ fn set_sender(call: &Call) -> Result<Value> {
     let (subject, limits) = (subject(call)?, &call.settings().limits);
     call.change(|db| {
         let released = match choice(&call.body["state"]) {
-            Some(state) => operations::settle_sender(db, &subject, state, limits)?,
+            Some(state) => operations::set_sender(db, &subject, state, limits)?,
             None => operations::never_allow(db, &subject, call.body["reason"].as_str(), limits).map(|()| 0)?,
         };
         Ok(json!({"response": operations::describe_sender(db, &subject, limits)?, "released": released}))

@@ -1,78 +1,80 @@
-//! Judging one message. It goes through four stages, each a type:
+//! Judging one message. It has three parts, and each imports only those before it:
 //!
-//! | Stage | Type | Made by |
+//! | Part | From | To |
 //! |---|---|---|
-//! | What arrived | [`Arrival`] | the milter, or `explain` |
-//! | What we know about it | [`Facts`] | asking the features; this changes nothing |
-//! | The verdict and its reason | `Ruling`, of a `Decision` for each recipient | a pure function of the facts and the settings |
-//! | What was done | [`Outcome`] | holding the message, confirming a sender, or doing what an owner asks |
+//! | `gather` asks the features, and changes nothing | an [`Arrival`] | the [`Facts`] |
+//! | `decide` is a pure function | the facts and the site's `Choices` | a `Ruling` for each recipient |
+//! | `act` holds the message, confirms a sender, or does what an owner asks | the rulings | an [`Outcome`] |
 //!
-//! A new rule is a field of `Facts`, a `Reason`, a line in `recipient.rs` or `decision.rs`, and a file in `tests/cases`.
+//! Only `judge` goes back from a later part to an earlier one, when the database knows more than memory did.
+//!
+//! A new rule is a field of `Facts`, a reason in `src/reason`, a line in `decide`, and a file in `tests/cases`.
 
-mod answer;
-mod arrival;
-mod checks;
-mod decision;
-#[cfg(test)]
-mod decision_tests;
-mod facts;
-mod outcome;
-mod people;
-mod reason;
-mod recipient;
-mod removal;
-mod report;
-mod ruling;
-mod spool;
+mod act;
+mod decide;
+mod gather;
 
 use super::Services;
-use crate::base::error::Error;
-pub use arrival::Arrival;
-pub use decision::Verdict;
-use facts::Conclusive;
-pub use facts::Facts;
-pub use outcome::Outcome;
-pub use people::Author;
+use crate::base::error::{Kind, Result};
+use act::Acted;
+pub use act::{Judgement, Outcome};
+use decide::{Choices, MessageRuling, decide};
+pub use decide::{Decision, RuleScope};
+use gather::Facts;
+pub use gather::{Arrival, Author, Purpose};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    Live,
-    /// The verdict is logged, and nothing else is done.
-    DryRun,
-    /// Nothing is done or logged.
-    Explain,
+/// The whole way of a message. Whatever goes wrong on it defers the message.
+pub fn judge(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Judgement {
+    let mut facts = gather::facts(services, arrival, purpose);
+    let outcome = decide_and_act(services, arrival, &mut facts, purpose).unwrap_or_else(Outcome::of_trouble);
+    let judgement = Judgement { facts, outcome };
+    if purpose != Purpose::Explain && !arrival.is_abandoned() {
+        act::log(&judgement, arrival, purpose);
+    }
+    if purpose == Purpose::Live {
+        act::remember(&judgement, arrival, services);
+    }
+    judgement
 }
 
-pub struct Judgement {
-    pub facts: Facts,
-    pub outcome: Outcome,
-}
-
-impl Judgement {
-    /// What went wrong, when the reason is `trouble`.
-    pub fn trouble(&self) -> Option<&Error> {
-        match &self.facts.conclusive {
-            Some(Conclusive::Trouble(error)) => Some(error),
-            _ => self.outcome.trouble.as_ref(),
+fn decide_and_act(services: &Services, arrival: &mut Arrival, facts: &mut Facts, purpose: Purpose) -> Result<Outcome> {
+    let choices = Choices::of(&services.settings);
+    loop {
+        let ruling = decide(facts, choices);
+        let is_presumed = facts.has_presumed_stranger();
+        let acted = match purpose {
+            Purpose::DryRun => return Ok(Outcome::of(ruling)),
+            Purpose::Explain => return act::foresee(services, arrival, facts, ruling),
+            Purpose::Live if is_presumed && is_refused_site_wide(&ruling) => Acted::FactsAreStale,
+            Purpose::Live => act::carry_out(services, arrival, facts, ruling)?,
+        };
+        match acted {
+            Acted::Done(outcome) => return Ok(outcome),
+            Acted::FactsAreStale if facts.is_looked_up => {
+                return Err(Kind::Unavailable.error("the sender's state is changing"));
+            }
+            Acted::FactsAreStale => gather::look_up_again(services, arrival, facts)?,
         }
     }
 }
 
-/// The whole way of a message. Whatever goes wrong on it defers the message.
-pub fn judge(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Judgement {
-    let mut facts = Facts::gather(services, arrival, purpose);
-    let ruling = decision::decide(&facts, &services.settings);
-    let outcome = match purpose {
-        Purpose::Live => outcome::carry_out(services, arrival, &mut facts, ruling),
-        Purpose::DryRun => Outcome::of(ruling),
-        Purpose::Explain => outcome::foresee(services, arrival, &facts, ruling),
-    };
-    let judgement = Judgement { facts, outcome };
-    if purpose != Purpose::Explain && !arrival.is_abandoned() {
-        report::log(&judgement, arrival, purpose);
+/// Nobody is turned away on a presumption: the database may have accepted them a moment ago.
+fn is_refused_site_wide(ruling: &MessageRuling) -> bool {
+    let is_refused = matches!(ruling.leading.decision, Decision::Discard(_) | Decision::Refuse(_));
+    is_refused && ruling.leading.scope == RuleScope::Site
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn each_part_imports_only_those_before_it() {
+        for (part, later_parts) in [("gather", &["decide::", "act::"][..]), ("decide", &["act::"])] {
+            let folder = format!("{}/src/judge/message/{part}", env!("CARGO_MANIFEST_DIR"));
+            for file in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+                let source = std::fs::read_to_string(&file).unwrap();
+                let imports_later_part = later_parts.iter().any(|later| source.contains(&format!("message::{later}")));
+                assert!(!imports_later_part && !source.contains("super::super"), "{}", file.display());
+            }
+        }
     }
-    if purpose == Purpose::Live {
-        report::record(&judgement, arrival, services);
-    }
-    judgement
 }

@@ -3,7 +3,7 @@
 use crate::auth::dmarc::record::{Record, mailboxes};
 use crate::auth::dmarc::walk::{Walk, Walks, are_related};
 use crate::dns::{self, Kind, Lookups, Unavailable, name};
-use crate::mail::address;
+use crate::mail::spelling;
 
 /// What became of one address in `rua`.
 #[derive(Debug, PartialEq, Eq)]
@@ -22,7 +22,7 @@ pub fn parse(rua: &str) -> Vec<String> {
 
 /// Without this check, any domain could point our reports at a stranger.
 pub fn verify(dns: Lookups, policy_domain: &str, address: &str) -> Target {
-    let (Some(domain), Some(host)) = (name::domain(policy_domain), name::domain(address::split(address).1)) else {
+    let (Some(domain), Some(host)) = (name::domain(policy_domain), name::domain(spelling::split(address).1)) else {
         return Target::Refused;
     };
     match is_internal(dns, &domain, &host) {
@@ -44,7 +44,7 @@ fn consent(dns: Lookups, domain: &str, host: &str, address: &str) -> Target {
     };
     let records: Vec<_> = texts.iter().filter_map(dns::Record::text).filter_map(Record::parse).collect();
     let replacements = mailboxes(records.iter().flat_map(|record| &record.rua).map(String::as_str));
-    if records.is_empty() || replacements.iter().any(|other| address::split(other).1 != host) {
+    if records.is_empty() || replacements.iter().any(|other| spelling::split(other).1 != host) {
         return Target::Refused;
     }
     Target::Allowed(if replacements.is_empty() { vec![address.into()] } else { replacements })

@@ -1,10 +1,10 @@
 //! A message in memory, within the limits.
 
-use super::reason::Reason;
 use crate::auth::results;
 use crate::base::budget::Claim;
 use crate::config::Limits;
 use crate::mail::Headers;
+use crate::reason::RefusalReason;
 
 pub struct Spool {
     largest: usize,
@@ -52,8 +52,9 @@ impl Spool {
     }
 
     /// The whole message, or why it was not kept.
-    pub fn content(&self) -> Result<&[u8], Reason> {
-        let why_not = if self.size > self.largest { Reason::MessageTooLarge } else { Reason::BuffersFull };
+    pub fn content(&self) -> Result<&[u8], RefusalReason> {
+        let why_not =
+            if self.size > self.largest { RefusalReason::MessageTooLarge } else { RefusalReason::BuffersFull };
         self.kept.as_ref().map(|(content, _)| &content[..]).ok_or(why_not)
     }
 

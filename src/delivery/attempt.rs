@@ -48,7 +48,7 @@ fn statuses<'a>(item: &'a Item, fates: &[Fate], relay: &Relay) -> Vec<(&'a str, 
     recipients.zip(fates.iter().map(status)).map(|(to, (status, cause))| (to, status, cause)).collect()
 }
 
-pub fn settle(db: &mut Db, item: &Item, fates: &[Fate], relay: &Relay) -> Result<()> {
+pub fn record(db: &mut Db, item: &Item, fates: &[Fate], relay: &Relay) -> Result<()> {
     let statuses = statuses(item, fates, relay);
     let with =
         |wanted| statuses.iter().filter(|(_, status, _)| *status == wanted).map(|(to, ..)| *to).collect::<Vec<_>>();
@@ -62,7 +62,7 @@ pub fn settle(db: &mut Db, item: &Item, fates: &[Fate], relay: &Relay) -> Result
         is_given_up: !with(Status::GivenUp).is_empty(),
         retry_in: back_off(item.attempts.unsigned_abs()),
     };
-    outbox::settle(db, item, &attempt)
+    outbox::record_attempt(db, item, &attempt)
 }
 
 pub fn report(item: &Item, fates: &[Fate], relay: &Relay) {

@@ -1,31 +1,33 @@
 //! An outcome in the milter's terms.
 
-use super::decision::Verdict;
-use super::reason::Reason;
-use super::{Arrival, Judgement, removal};
+use super::outcome::Judgement;
 use crate::auth::results;
 use crate::config::Settings;
 use crate::config::auth::Quarantine;
 use crate::delivery::stamp;
+use crate::judge::message::decide::Decision;
+use crate::judge::message::gather::{Arrival, removal};
 use crate::milter::{Answer, Edit};
+use crate::reason::PassReason;
 
 impl Judgement {
     pub fn answer(&self, arrival: &Arrival, settings: &Settings) -> Answer {
-        let decision = self.outcome.ruling.decision;
-        match decision.verdict {
-            _ if settings.dry_run => Answer::Accept(Vec::new()),
-            Verdict::Reject | Verdict::Defer => Answer::Refuse(decision.reason.reply().into()),
-            Verdict::Accept if decision.reason == Reason::OwnMail => {
-                Answer::Accept(vec![Edit::RemoveField(stamp::FIELD.into(), 1)])
-            }
-            Verdict::Accept => Answer::Accept(self.marks(settings).collect()),
-            Verdict::Hold | Verdict::Discard if decision.protected_only => {
+        if settings.dry_run {
+            return Answer::Accept(Vec::new());
+        }
+        if let Some(reply) = self.reply() {
+            return Answer::Refuse(reply.into());
+        }
+        match self.decision() {
+            Decision::Accept(PassReason::OwnMail) => Answer::Accept(vec![Edit::RemoveField(stamp::FIELD.into(), 1)]),
+            Decision::Accept(_) => Answer::Accept(self.marks(settings).collect()),
+            _ if self.outcome.ruling.is_split() => {
                 let recipients = arrival.envelope.recipients.iter().zip(&self.facts.roles).enumerate();
                 let taken_off = recipients.filter(|(place, (_, role))| self.outcome.ruling.at(*place, role).is_some());
                 let removals = taken_off.flat_map(|(_, (recipient, _))| removal::edits(recipient));
                 Answer::Accept(removals.chain(self.marks(settings)).collect())
             }
-            Verdict::Hold | Verdict::Discard => Answer::Discard,
+            _ => Answer::Discard,
         }
     }
 

@@ -3,35 +3,41 @@
 use log::Level;
 use serde_json::json;
 
-use super::decision::{Decision, Verdict};
-use super::reason::Reason;
-use super::{Arrival, Facts, Judgement, Purpose, checks};
+use super::outcome::Judgement;
 use crate::auth::Results;
 use crate::auth::dmarc::Policy;
 use crate::base::named::Named;
 use crate::config::Settings;
 use crate::judge::Services;
+use crate::judge::message::decide::{Decision, RuleScope, Verdict};
+use crate::judge::message::gather::{Arrival, Facts, Purpose, Who, checks};
 use crate::ledger::{Fate, MessageStatus};
 use crate::logging::{Line, counters};
 use crate::mail::Address;
+use crate::reason::{DiscardReason, HoldReason, PassReason, RefusalReason};
 use crate::store::Record;
 
 pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
     let Judgement { facts, outcome } = judgement;
-    let (decision, envelope, checks) = (outcome.ruling.decision, &arrival.envelope, facts.checks.as_ref());
+    let ruling = outcome.ruling.leading;
+    let verdict = ruling.decision.verdict();
+    let envelope = &arrival.envelope;
+    let checks = facts.checks.as_ref();
+    let author = (ruling.who != Who::Sender).then(|| facts.person(ruling.who).address.as_str());
+    let reference = outcome.held.as_ref().and_then(|held| held.reference.as_ref());
     let results = checks.map(|checks| &checks.results);
     let relayed = checks.and_then(|checks| checks.relayed.as_ref());
-    counters::count(("milter", decision.verdict.name(), decision.reason.name()));
+    counters::count(("milter", verdict.name(), judgement.reason()));
     Line::about(&envelope.queue_id)
-        .field("verdict", decision.verdict)
-        .field("reason", decision.reason)
+        .field("verdict", verdict)
+        .field("reason", judgement.reason())
         .address("from", envelope.sender.as_str())
         .addresses("to", envelope.recipients.iter().map(Address::as_str))
         .optional("client", relayed.unwrap_or(envelope).client.address)
         .optional("relay", relayed.and(envelope.client.address))
         .addresses("user", envelope.login.iter().map(String::as_str))
-        .addresses("author", decision.author.map(|_| facts.person(decision.author).address.as_str()).into_iter())
-        .optional("route", decision.route(facts))
+        .addresses("author", author.into_iter())
+        .optional("route", ruling.route(facts))
         .optional("forwarder", facts.evidence().and_then(|evidence| evidence.forwarder.as_ref()))
         .optional("evidence", facts.class())
         .optional("spf", results.map(Results::spf_result))
@@ -40,25 +46,23 @@ pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
         .optional("arc", results.and_then(|results| results.arc.as_ref()).map(|arc| arc.result))
         .optional("quarantine", facts.is_quarantined().then_some("yes"))
         .optional("rescued", checks.filter(|checks| checks.reputation.is_rescued).map(|_| "yes"))
-        .optional("scope", decision.protected_only.then_some("recipient"))
+        .optional("scope", outcome.ruling.is_split().then_some("recipient"))
         .optional("verdicts", outcome.ruling.verdicts())
-        .optional("rule", decision.is_scoped.then_some("scoped"))
-        .optional("challenge", outcome.is_held.then_some(if outcome.reference.is_some() { "queued" } else { "none" }))
+        .optional("rule", (ruling.scope == RuleScope::Recipient).then_some("scoped"))
+        .optional("challenge", outcome.held.as_ref().map(|_| if reference.is_some() { "queued" } else { "none" }))
         .addresses("challenged", facts.response.challenged().into_iter())
         .optional("released", outcome.released)
-        .optional("ref", outcome.reference.as_ref())
+        .optional("ref", reference)
         .optional("dry_run", (purpose == Purpose::DryRun).then_some("yes"))
         .text("detail", judgement.trouble().map(ToString::to_string).as_deref().or(facts.automatic).unwrap_or_default())
-        .log(if decision.verdict == Verdict::Defer { Level::Warn } else { Level::Info });
+        .log(if verdict == Verdict::Defer { Level::Warn } else { Level::Info });
 }
 
-/// What is stored with a held message: why it is held, and enough to judge it again.
-pub fn summary(facts: &Facts, arrival: &Arrival, decision: Decision, settings: &Settings) -> Record {
-    let (envelope, spam_header) = (&arrival.envelope, settings.challenge.spam_header.as_ref());
-    let marked_by = match decision.reason {
-        Reason::Spam => spam_header.map(|header| header.name.as_str()),
-        _ => facts.automatic,
-    };
+/// What `stash show` says of where a held message came from.
+pub fn summary(facts: &Facts, arrival: &Arrival, why: HoldReason, settings: &Settings) -> Record {
+    let envelope = &arrival.envelope;
+    let spam_header = settings.challenge.spam_header.as_ref().map(|header| header.name.as_str());
+    let marked_by = if why == HoldReason::Spam { spam_header } else { facts.automatic };
     let mut summary = json!({
         "sender": envelope.sender.as_str(),
         "client": envelope.client.address.map(|address| address.to_string()),
@@ -74,22 +78,26 @@ pub fn summary(facts: &Facts, arrival: &Arrival, decision: Decision, settings: &
 }
 
 /// Deferred mail is left out, since it will come again. So is our own: a release was recorded when it was held.
-pub fn record(Judgement { facts, outcome }: &Judgement, arrival: &Arrival, services: &Services) {
+pub fn record(judgement: &Judgement, arrival: &Arrival, services: &Services) {
     let Some((ledger, auth)) = services.ledger.as_ref().zip(services.settings.auth.as_ref()) else { return };
-    let Decision { verdict, reason, .. } = outcome.ruling.decision;
-    let status = match verdict {
+    let facts = &judgement.facts;
+    let decision = judgement.decision();
+    let status = match decision.verdict() {
         Verdict::Defer => return,
-        _ if reason == Reason::OwnMail => return,
+        _ if decision == Decision::Accept(PassReason::OwnMail) => return,
         Verdict::Accept | Verdict::Hold => MessageStatus::Accept,
         Verdict::Reject => MessageStatus::Reject,
         Verdict::Discard => MessageStatus::Drop,
     };
-    let as_forgery = match (status, reason) {
-        (MessageStatus::Reject | MessageStatus::Drop, Reason::Dmarc | Reason::Forged) => Policy::Reject,
-        _ if matches!(reason, Reason::Forged | Reason::NewRoute) || facts.is_quarantined() => Policy::Quarantine,
+    let as_forgery = match decision {
+        Decision::Refuse(RefusalReason::Dmarc | RefusalReason::Forged) => Policy::Reject,
+        Decision::Discard(DiscardReason::Forged) => Policy::Reject,
+        Decision::Hold { why, .. } if why.may_be_forged() => Policy::Quarantine,
+        _ if facts.is_quarantined() => Policy::Quarantine,
         _ => Policy::None,
     };
-    let (queue, fate) = (&services.shared.ledger_queue, Fate { status, reason: reason.name(), as_forgery });
+    let queue = &services.shared.ledger_queue;
+    let fate = Fate { status, reason: judgement.reason(), as_forgery };
     let relayed = facts.checks.as_ref().and_then(|checks| checks.relayed.as_ref());
     let mail = (relayed.unwrap_or(&arrival.envelope), &arrival.headers);
     match &facts.checks {
