@@ -5,13 +5,15 @@ BINARY = target/release/postconfirm
 OLD_NAMES = purge_stash update_static_lists extract_confirmed_accounts
 
 NEED = tests/scripts/need.sh
+RELEASED = tests/scripts/released.sh
+RELEASED_SCHEMAS = 8 15
 TO_BUILD = build-essential pkg-config libssl-dev
 TO_RUN = $(TO_BUILD) postgresql postfix
 TO_TEST = $(TO_RUN) openssl miltertest pgbouncer mandoc python3-dkim python3-nacl python3-authres libxml2-utils \
 	chromium opendkim postgrey m4 libdb5.3 liblockfile1 libnsl2 libsasl2-2 libsasl2-modules libwrap0 util-linux perl
 TO_BENCH = $(TO_RUN) postgrey opendkim postfix-policyd-spf-python python3-dnspython python3-dkim python3-nacl
 
-.PHONY: all run test test-tools test-postgres lint bench torture soak fuzz record-release deb test-deb install
+.PHONY: all run test test-tools test-postgres lint bench torture soak fuzz record-release test-upgrade deb test-deb install
 
 all:
 	$(CARGO) build --release --locked
@@ -49,7 +51,7 @@ lint:
 # ONLY names groups, as in: make bench ONLY="known hold"
 bench:
 	@$(NEED) $(TO_BENCH)
-	$(CARGO) bench --locked --bench bench -- $(ONLY)
+	released=$$($(RELEASED) binary) && RELEASED_BINARY=$$released $(CARGO) bench --locked --bench bench -- $(ONLY)
 
 # SEED repeats a run's choice of faults.
 MESSAGES ?= 100000
@@ -69,24 +71,28 @@ fuzz:
 	@$(NEED) $(TO_BUILD)
 	tests/scripts/fuzz.sh $(SECONDS) $(ONLY)
 
-# Has the released version fill a database, and keeps that in tests/released for the upgrade test.
+# Has each released version fill a database, and keeps those in tests/released for the upgrade test.
 record-release:
+	@$(NEED) $(TO_BUILD) postgresql openssl
+	$(call with_each_release,record_the_released_database)
+
+test-upgrade:
 	@$(NEED) $(TO_BUILD) postgresql
-	tests/scripts/released-source.sh target/released
-	cd target/released && $(CARGO) build --release --locked
-	RELEASED_BINARY=$(CURDIR)/target/released/target/release/postconfirm \
-		$(CARGO) test --locked --test suite -- --ignored record_the_released_database
+	$(call with_each_release,a_released_daemon_runs_through_the_migration)
+
+# Runs one ignored test once for each released binary.
+with_each_release = for schema in $(RELEASED_SCHEMAS); do \
+	released=$$($(RELEASED) binary $$schema) && \
+	RELEASED_BINARY=$$released $(CARGO) test --locked --test suite -- --ignored $(1) || exit 1; done
 
 deb:
 	@$(NEED) $(TO_BUILD) debhelper
 	tests/scripts/build-deb.sh target/debian
 
-test-deb: deb
+test-deb: deb test-upgrade
 	@$(NEED) mmdebstrap lintian systemd-container
 	lintian --fail-on error,warning target/debian/postconfirm_*.deb
-	tests/scripts/released-source.sh target/released
-	ls target/released/target/debian/postconfirm_*.deb 2>/dev/null || $(MAKE) -C target/released deb
-	tests/scripts/test-deb.sh target/debian/postconfirm_*.deb target/released/target/debian/postconfirm_*.deb
+	released=$$($(RELEASED) deb) && tests/scripts/test-deb.sh target/debian/postconfirm_*.deb "$$released"
 
 $(BINARY):
 	$(MAKE) all

@@ -80,6 +80,11 @@ pub const TARGETS: &[Target] = &[
         |input| drop(mailman::Answer::parse(input).map(|it| (it.complaint(), mailman::entries_of(&it.body, 0, ["email"]).is_some()))),
         b"HTTP/1.0 200 OK\r\nServer: s\r\n\r\n{\"start\": 0, \"total_size\": 1, \"entries\": [{\"email\": \"a@b\"}]}",
     ),
+    target(
+        "stored_facts",
+        |input| drop(crate::confirm::held::stored_facts::StoredFacts::from_json(&String::from_utf8_lossy(input))),
+        br#"{"sender":"a@b","authors":[{"identity":"c@d","backing":"proved","disowned":true}],"from":"several","marks":["spam"]}"#,
+    ),
     target("text_file", text_file, b"\xef\xbb\xbfren\xc3\xa9 caf\xe9\r\n\x1a"),
     target("table", table, b"id\tname\n1\t\"a\"\"b\"\n2\t\"j doe\"@x\\\\y\n"),
     target("private_key", auth::fuzz::private_key, b"-----BEGIN PRIVATE KEY-----\nMC4CAQAwBQYDK2VwBCIEIA==\n-----END PRIVATE KEY-----\n"),

@@ -5,13 +5,13 @@
 //! | Layer | Folders |
 //! |---|---|
 //! | Entry | `cli` (commands), `daemon` (sockets, threads, signals, reload), `http` (links, REST) |
-//! | Judging | `judge/message`, `judge/request` (a policy request), and `judge/services.rs`, which wires the features |
+//! | Judging | `judge/message`, `judge/held.rs` (held mail, again), `judge/request` (a policy request), and `judge/services.rs`, which wires the features |
 //! | Features | `confirm` (challenge and response), `review` (owners' digests and actions), `lists` (list managers), `greylist`, `outbound` (quotas, sender authorisation), `auth` (SPF, DKIM, DMARC), `ledger` (SQL hooks, reputation, reports), `delivery` (sending the outbox) |
 //! | Outside world | `milter` and `policy` (wire protocols), `store` (all SQL), `mailer` (SMTP), `dns` |
 //! | Base | `logging`, `config`, `mail` (addresses, headers), `reason` (why a message gets its verdict), `base` (errors, text, patterns, system calls) |
 //!
-//! To follow a message, start at `judge` in `judge/message/mod.rs`. Held mail then goes through `hold_messages` in
-//! `sql/` and `delivery/courier.rs`.
+//! To follow a message, start at `judge` in `judge/message/mod.rs`. Held mail then goes through `hold_mail` in
+//! `sql/schema.sql`, `confirm/held` with `judge/held.rs`, and `delivery/courier.rs`.
 //!
 //! Four words stand for what we know about a message, in the code, the log and the manual:
 //!

@@ -4,6 +4,7 @@ pub mod budget;
 pub mod cidr;
 pub mod clock;
 pub mod error;
+pub mod json;
 pub mod key;
 pub mod named;
 pub mod net;

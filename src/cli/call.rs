@@ -9,8 +9,9 @@ use super::output::{self, Format};
 use crate::base::error::{Context, Kind, Result};
 use crate::config::Settings;
 use crate::config::section::as_number;
+use crate::confirm::held::HeldMail;
 use crate::daemon::Setup;
-use crate::judge::{Services, Shared};
+use crate::judge::{self, Services, Shared};
 use crate::mail::Address;
 use crate::store::{Db, Page, Store, changes, schema};
 
@@ -189,6 +190,10 @@ impl Call {
     /// Runs `work` in a transaction, which a dry run rolls back.
     pub fn change<T>(&self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         self.db()?.attempt(self.is_dry_run(), work)
+    }
+
+    pub fn held_mail(&self, db: &mut Db) -> Result<HeldMail> {
+        judge::held_mail_for_command(db, self.settings()?)
     }
 
     /// The features as a daemon would have them now.

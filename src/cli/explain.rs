@@ -7,14 +7,17 @@ use serde_json::json;
 use super::call::{Call, Command, Flag, JSON};
 use super::{message_file, output};
 use crate::base::error::Result;
+use crate::base::json::Object;
 use crate::base::named::Named;
+use crate::confirm::held::HeldMail;
 use crate::confirm::operations::{self, Subject};
 use crate::judge::Services;
 use crate::judge::message::{self, Arrival, Author, Purpose, RuleScope};
 use crate::mail::{Address, Client, Envelope, spelling, split_message};
 use crate::milter::Message;
 use crate::store::Record;
-use crate::store::stash::{self, Id};
+use crate::store::copies::Id;
+use crate::store::stash;
 
 pub const COMMAND: Command = Command {
     name: "explain",
@@ -62,8 +65,9 @@ fn held_message(call: &Call, id: Id) -> Result<(Envelope, Vec<u8>)> {
     {
         return Err(call.usage("--held takes the envelope and the message from the stash"));
     }
-    let (mut db, mut message) = (call.db()?, Vec::new());
-    let held = stash::describe(&mut db, id)?;
+    let mut db = call.db()?;
+    let mut message = Vec::new();
+    let held = HeldMail::describe(&mut db, id)?;
     stash::read(&mut db, id, &mut message)?;
     let fact = |name: &str| held["facts"][name].as_str().map(String::from);
     let address = |text: &Record| Address::new(format!("<{}>", text.as_str().unwrap_or_default()));
@@ -131,7 +135,7 @@ fn run(call: &Call) -> Result<()> {
         "authors": authors,
         "sanction": facts.sanction().map(Named::name),
         "origin": (facts.checks.is_none() && is_of_interest).then_some(not_checked),
-        "checks": facts.checks.as_ref().map(|checks| checks.describe(envelope)),
+        "checks": facts.checks.as_ref().map(|checks| checks.describe(envelope).into_iter().map(Object::into_value).collect::<Record>()),
         "dry_run": services.settings.dry_run.then_some("the daemon would log this verdict and accept the message"),
         "policy": policy,
         "sender": sender,

@@ -7,7 +7,7 @@ use super::output::{self, Progress};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::base::{clock, text};
-use crate::confirm::{Scoping, import, mail_cache, purge};
+use crate::confirm::{import, mail_cache, purge};
 use crate::logging;
 use crate::review::Review;
 use crate::store::lists::{self, Difference};
@@ -54,11 +54,14 @@ pub const COMMANDS: &[Command] = &[
 
 fn purge_stash(call: &Call) -> Result<()> {
     let given = call.parsed("ttl", clock::parse_duration)?;
-    let (settings, mut progress) = (call.settings()?, Progress::new("messages deleted"));
+    let settings = call.settings()?;
+    let mut progress = Progress::new("messages deleted");
     if !call.is_dry_run() {
         logging::configure_for_command(&settings.log);
     }
-    let purged = purge::run(&mut call.db()?, settings, given, call.is_dry_run(), move |count| progress.show(count))?;
+    let mut db = call.db()?;
+    let held = call.held_mail(&mut db)?;
+    let purged = purge::run(&mut db, settings, &held, given, call.is_dry_run(), move |count| progress.show(count))?;
     call.report(format_args!("{} messages deleted, {} senders expired", purged.messages, purged.senders))
 }
 
@@ -67,10 +70,11 @@ fn digest(call: &Call) -> Result<()> {
     if settings.review.is_none() || !settings.runs_milter() {
         return call.report("there is no review section, so no digests are sent");
     }
-    let (store, challenge) = (call.store()?, &settings.challenge);
+    let store = call.store()?;
+    let challenge = &settings.challenge;
     let key = Key::load(challenge.key_file.as_deref(), &challenge.old_key_files)?;
-    let scoping = Scoping::load(&mut store.connect()?, settings)?;
-    let review = Review::new(settings, &key, &store, scoping);
+    let held = call.held_mail(&mut store.connect()?)?;
+    let review = Review::new(settings, &key, &store, held);
     let report = |owner: &str, listed| call.report(format_args!("a digest of {listed} messages for {owner}"));
     review.map_or(Ok(()), |review| review.send_digests(call.is_dry_run() || settings.dry_run, report))
 }

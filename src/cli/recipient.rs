@@ -2,7 +2,7 @@
 
 use super::call::{Call, Command, DRY_RUN, Flag, JSON, LIMIT, VERBOSE};
 use super::output;
-use super::sender::{CHANGING, forget, subjects};
+use super::sender::{CHANGING, report_forgotten, subjects};
 use crate::base::error::{Kind, Result};
 use crate::config::challenge::Handler;
 use crate::confirm::operations::{self, Subject};
@@ -37,7 +37,7 @@ pub const COMMANDS: &[Command] = &[
         operands: "ADDRESS...",
         summary: "remove recipient rules",
         flags: CHANGING,
-        run: |call| forget(call, &call.settings()?.lists.recipients, operations::forget_recipient),
+        run: forget,
     },
     Command {
         name: "recipient owner",
@@ -98,4 +98,11 @@ fn set(call: &Call, action: Action) -> Result<()> {
         log::warn!("this has no effect until the key 'challenges' lists the internal handler");
     }
     call.report(format_args!("{} set to {action}", subjects.len()))
+}
+
+fn forget(call: &Call) -> Result<()> {
+    let sources: Vec<_> = call.change(|db| {
+        call.operands().iter().map(|text| operations::forget_recipient(db, text, call.has("pattern"))).collect()
+    })?;
+    report_forgotten(call, &call.settings()?.lists.recipients, &sources, 0)
 }

@@ -6,8 +6,9 @@ use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::config::lists::ListFile;
 use crate::config::section::as_choice;
+use crate::confirm::held::Affected;
 use crate::confirm::operations::{self, Subject};
-use crate::confirm::{Scoping, find, recipient_key};
+use crate::confirm::{find, recipient_key};
 use crate::mail::{Address, domain};
 use crate::store::senders::{self, Filter, State, Table};
 use crate::store::{Db, Record, challenges, scoped_rules};
@@ -64,35 +65,30 @@ pub const COMMANDS: &[Command] = &[
         operands: "ADDRESS...",
         summary: "accept senders, and release their mail",
         flags: &[PATTERN, VIA, FOR, DRY_RUN, VERBOSE],
-        run: |call| if call.has("via") && !call.has("for") { allow_route(call) } else { settle(call, State::Accept) },
+        run: |call| {
+            if call.has("via") && !call.has("for") { allow_route(call) } else { set_state(call, State::Accept) }
+        },
     },
     Command {
         name: "sender reject",
         operands: "ADDRESS...",
         summary: "refuse their mail to protected addresses",
         flags: &[PATTERN, FOR, DRY_RUN, VERBOSE],
-        run: |call| settle(call, State::Reject),
+        run: |call| set_state(call, State::Reject),
     },
     Command {
         name: "sender discard",
         operands: "ADDRESS...",
         summary: "silently drop their mail to protected addresses",
         flags: &[PATTERN, FOR, DRY_RUN, VERBOSE],
-        run: |call| settle(call, State::Discard),
+        run: |call| set_state(call, State::Discard),
     },
     Command {
         name: "sender forget",
         operands: "ADDRESS...",
         summary: "make senders unknown again",
         flags: &[PATTERN, VIA, FOR, DRY_RUN, VERBOSE],
-        run: |call| match (call.one_recipient()?, call.has("via")) {
-            (Some(_), true) => Err(call.usage("--for removes the sender's routes there too; leave out --via")),
-            (Some(recipient), false) => {
-                forget(call, &[], |db, text, is_pattern| Scoping::forget(db, text, is_pattern, &recipient))
-            }
-            (None, true) => forget_route(call),
-            (None, false) => forget(call, &call.settings()?.lists.senders, operations::forget_sender),
-        },
+        run: forget_senders,
     },
     Command {
         name: "sender never-allow",
@@ -109,20 +105,43 @@ pub fn subjects(call: &Call) -> Result<Vec<Subject>> {
     call.operands().iter().map(|text| Subject::new(text, call.has("pattern"), limits)).collect()
 }
 
-/// `remove` returns the source of each row that it removed; `files` are the lists that could bring one back.
-pub fn forget(
-    call: &Call,
-    files: &[ListFile],
-    remove: impl Fn(&mut Db, &str, bool) -> Result<Vec<String>>,
-) -> Result<()> {
-    let sources: Vec<_> =
-        call.change(|db| call.operands().iter().map(|text| remove(db, text, call.has("pattern"))).collect())?;
-    for (entry, sources) in call.operands().iter().zip(&sources) {
+/// Changes the rules about the senders in the operands, and judges their held mail again. Also returns how many
+/// messages that released.
+fn change_rules<T>(call: &Call, change: impl FnOnce(&mut Db) -> Result<T>) -> Result<(T, i64)> {
+    call.change(|db| {
+        let result = change(db)?;
+        let affected = Affected::by_rules_for(call.operands(), call.has("pattern"));
+        Ok((result, call.held_mail(db)?.judge_again(db, &affected)?))
+    })
+}
+
+/// `sources` has those of the rows that went, for each operand. `files` are the lists that could bring one back.
+pub fn report_forgotten(call: &Call, files: &[ListFile], sources: &[Vec<String>], released: i64) -> Result<()> {
+    for (entry, sources) in call.operands().iter().zip(sources) {
         for file in files.iter().filter(|file| sources.contains(&file.source())) {
             log::warn!("update-static-lists will bring {entry} back while it is in {}", file.path.display());
         }
     }
-    call.report(format_args!("{} entries removed", sources.iter().flatten().count()))
+    let released = if released > 0 { format!(", {released} messages released") } else { String::new() };
+    call.report(format_args!("{} entries removed{released}", sources.iter().flatten().count()))
+}
+
+fn forget_senders(call: &Call) -> Result<()> {
+    let recipient = call.one_recipient()?;
+    if call.has("via") && recipient.is_some() {
+        return Err(call.usage("--for removes the sender's routes there too; leave out --via"));
+    }
+    if call.has("via") {
+        return forget_route(call);
+    }
+    let forget = |db: &mut Db, text: &str| match &recipient {
+        Some(recipient) => operations::forget_scoped_rule(db, text, call.has("pattern"), recipient),
+        None => operations::forget_sender(db, text, call.has("pattern")),
+    };
+    let (sources, released): (Vec<_>, _) =
+        change_rules(call, |db| call.operands().iter().map(|text| forget(db, text)).collect())?;
+    let files = if recipient.is_some() { &[][..] } else { &call.settings()?.lists.senders };
+    report_forgotten(call, files, &sources, released)
 }
 
 fn list(call: &Call) -> Result<()> {
@@ -136,7 +155,8 @@ fn list(call: &Call) -> Result<()> {
         source: call.value("source"),
         containing: call.operands().first().cloned(),
     };
-    let (page, mut db) = (call.page()?, call.db()?);
+    let page = call.page()?;
+    let mut db = call.db()?;
     if let Some(recipient) = call.value("for") {
         let recipient = (recipient != "all").then(|| call.one_recipient()).transpose()?.flatten();
         let recipient = recipient.map(|recipient| recipient_key(recipient.as_str()));
@@ -161,11 +181,15 @@ fn print(sender: &Record) -> Result<()> {
     output::entries("scoped rule", &["recipient", "state", "route", "source"], &sender["scoped_rules"])?;
     let challenge = ["created", "reference", "recipient", "route", "fate", "settled", "detail"];
     output::entries("challenge", &challenge, &sender["challenges"])?;
-    output::entries("confirmed", &["created", "way", "recipient", "route"], &sender["confirmations"])
+    output::entries("confirmed", &["created", "way", "recipient", "route"], &sender["confirmations"])?;
+    let change = ["changed", "id", "recipient", "state", "why", "by", "queue_id", "subject"];
+    output::entries("history", &change, &sender["history"])
 }
 
 fn confirmations(call: &Call) -> Result<()> {
-    let (identity, page, mut db) = (subjects(call)?.first().map(Subject::sender_key), call.page()?, call.db()?);
+    let identity = subjects(call)?.first().map(Subject::sender_key);
+    let page = call.page()?;
+    let mut db = call.db()?;
     output::listing(call.format(), &["created", "sender", "way", "recipient", "route", "template"], |visit| {
         challenges::list_confirmations(&mut db, identity.as_deref(), page, visit)
     })
@@ -187,27 +211,26 @@ fn find(call: &Call) -> Result<()> {
 }
 
 fn resend(call: &Call) -> Result<()> {
-    let (services, text) = (call.services()?, &call.operands()[0]);
-    let sender = Address::written(text).map_err(|cause| Kind::Data.error(cause))?;
+    let services = call.services()?;
+    let sender = Address::written(&call.operands()[0]).map_err(|cause| Kind::Data.error(cause))?;
     let reference = call.change(|db| services.confirm.resend(db, &sender))?;
     call.report(format_args!("queued a challenge with the reference {reference}"))
 }
 
-fn settle(call: &Call, state: State) -> Result<()> {
-    let (subjects, limits) = (subjects(call)?, &call.settings()?.limits);
+fn set_state(call: &Call, state: State) -> Result<()> {
+    let subjects = subjects(call)?;
+    let limits = &call.settings()?.limits;
     let route = call.has("via").then(|| routes(call)).transpose()?.map(|(_, domain)| domain);
-    let released: i64 = call.change(|db| {
+    let ((), released) = change_rules(call, |db| {
         let Some(recipient) = call.one_recipient()? else {
-            return subjects.iter().map(|subject| operations::set_sender(db, subject, state, limits)).sum();
+            return subjects.iter().try_for_each(|subject| operations::set_sender(db, subject, state, limits));
         };
-        let scoping = Scoping::load(db, call.settings()?)?;
-        if !scoping.recipients.is_protected(&recipient)? {
+        if !call.held_mail(db)?.recipients.is_protected(&recipient)? {
             log::warn!("this has no effect until {} is protected", recipient.as_str());
         }
-        subjects
-            .iter()
-            .map(|it| scoping.set_rule(db, (it, route.as_deref()), &recipient, state, senders::OPERATOR))
-            .sum()
+        subjects.iter().try_for_each(|subject| {
+            operations::set_scoped_rule(db, (subject, route.as_deref()), &recipient, state, senders::OPERATOR)
+        })
     })?;
     call.report(format_args!("{} set to {state}, {released} messages released", subjects.len()))
 }
@@ -223,21 +246,25 @@ fn routes(call: &Call) -> Result<(Vec<Address>, String)> {
 }
 
 fn allow_route(call: &Call) -> Result<()> {
-    let ((senders, domain), limits) = (routes(call)?, &call.settings()?.limits);
-    let released: i64 =
-        call.change(|db| senders.iter().map(|sender| operations::allow_route(db, sender, &domain, limits)).sum())?;
+    let (senders, domain) = routes(call)?;
+    let limits = &call.settings()?.limits;
+    let ((), released) = change_rules(call, |db| {
+        senders.iter().try_for_each(|sender| operations::allow_route(db, sender, &domain, limits))
+    })?;
     call.report(format_args!("{} allowed via {domain}, {released} messages released", senders.len()))
 }
 
 fn forget_route(call: &Call) -> Result<()> {
     let (senders, domain) = routes(call)?;
-    call.change(|db| senders.iter().try_for_each(|sender| operations::forget_route(db, sender, &domain)))?;
+    change_rules(call, |db| senders.iter().try_for_each(|sender| operations::forget_route(db, sender, &domain)))?;
     call.report(format_args!("{} routes removed", senders.len()))
 }
 
 fn never_allow(call: &Call) -> Result<()> {
-    let (subjects, limits, reason) = (subjects(call)?, &call.settings()?.limits, call.value("reason"));
-    call.change(|db| {
+    let subjects = subjects(call)?;
+    let limits = &call.settings()?.limits;
+    let reason = call.value("reason");
+    change_rules(call, |db| {
         subjects.iter().try_for_each(|subject| operations::never_allow(db, subject, reason.as_deref(), limits))
     })?;
     call.report(format_args!("{} never to be allowed", subjects.len()))

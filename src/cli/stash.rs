@@ -7,9 +7,10 @@ use super::output::{self, Format};
 use crate::base::error::{Kind, Result};
 use crate::base::{clock, text};
 use crate::config::section::as_choice;
-use crate::confirm::{Deed, Scoping};
+use crate::confirm::held::{Deed, HeldMail};
 use crate::mail::{Address, split_message};
-use crate::store::stash::{self, Filter, HoldState, Id};
+use crate::store::copies::{Cause, HoldState, Id};
+use crate::store::stash::{self, Filter};
 
 const SENDER: Flag = Flag::with_value("sender", "ADDRESS", "only mail from this sender");
 const RECIPIENT: Flag = Flag::with_value("recipient", "ADDRESS", "only mail for this recipient");
@@ -64,14 +65,18 @@ fn filter(call: &Call) -> Result<Filter> {
 }
 
 fn list(call: &Call) -> Result<()> {
-    let (filter, page, mut db) = (filter(call)?, call.page()?, call.db()?);
+    let filter = filter(call)?;
+    let page = call.page()?;
+    let mut db = call.db()?;
     let columns = ["id", "created", "state", "reason", "sender", "recipients", "subject"];
     output::listing(call.format(), &columns, |visit| stash::list(&mut db, &filter, page, visit))
 }
 
 fn show(call: &Call) -> Result<()> {
-    let (id, mut db, mut message) = (filter(call)?.ids[0], call.db()?, Vec::new());
-    let mut held = stash::describe(&mut db, id)?;
+    let id = filter(call)?.ids[0];
+    let mut db = call.db()?;
+    let mut message = Vec::new();
+    let mut held = HeldMail::describe(&mut db, id)?;
     if !stash::read(&mut db, id, &mut message)? {
         return Err(Kind::NotFound.error(format_args!("message {id} has just left the stash")));
     }
@@ -107,6 +112,7 @@ fn show(call: &Call) -> Result<()> {
     if call.has("json") {
         return Ok(());
     }
+    output::entries("copy", &["recipient", "state", "reason", "refused", "reply"], &held["copies"])?;
     output::record(Format::Text, &["client", "client_name", "helo", "login", "marked_by", "evidence"], &held["facts"])?;
     output::checks(&held["facts"]["checks"])?;
     output::line("").and_then(|()| show_lines(headers.as_bytes()))
@@ -119,11 +125,9 @@ fn act(call: &Call, filter: &Filter, deed: Deed) -> Result<i64> {
         return Err(call.usage("name the messages by id or by a filter, or give --all"));
     }
     let count = call.change(|db| {
-        filter.ids.iter().try_for_each(|&id| stash::describe(db, id).map(drop))?;
-        match call.one_recipient()? {
-            Some(recipient) => Scoping::load(db, call.settings()?)?.act_for(db, filter, &recipient, deed),
-            None => deed(db, filter),
-        }
+        filter.ids.iter().try_for_each(|&id| HeldMail::describe(db, id).map(drop))?;
+        let why = if deed == Deed::Release { "stash release" } else { "stash delete" };
+        call.held_mail(db)?.act(db, filter, call.one_recipient()?.as_ref(), deed, &Cause::new(why, Cause::OPERATOR))
     })?;
     // From cron, finding nothing is the usual thing and no reason for a mail.
     if count == 0 && io::stderr().is_terminal() {
@@ -133,7 +137,7 @@ fn act(call: &Call, filter: &Filter, deed: Deed) -> Result<i64> {
 }
 
 fn release(call: &Call) -> Result<()> {
-    call.report(format_args!("{} messages released", act(call, &filter(call)?, stash::release)?))
+    call.report(format_args!("{} messages released", act(call, &filter(call)?, Deed::Release)?))
 }
 
 fn delete(call: &Call) -> Result<()> {
@@ -142,5 +146,5 @@ fn delete(call: &Call) -> Result<()> {
     if filter.ids.is_empty() {
         filter.state.get_or_insert(HoldState::Held);
     }
-    call.report(format_args!("{} messages deleted", act(call, &filter, stash::delete)?))
+    call.report(format_args!("{} messages deleted", act(call, &filter, Deed::Delete)?))
 }

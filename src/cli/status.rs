@@ -11,8 +11,8 @@ use crate::base::error::Result;
 use crate::base::named::{Named, named};
 use crate::config::Settings;
 use crate::milter;
-use crate::store::stash::{self, HoldState};
-use crate::store::{Store, challenges, digests, outbox, schema, senders};
+use crate::store::copies::HoldState;
+use crate::store::{Store, challenges, digests, outbox, schema, senders, stash};
 
 const PATIENCE: Duration = Duration::from_secs(4);
 const LONGEST_UNTOLD: Duration = Duration::from_secs(2 * 86_400);

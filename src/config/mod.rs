@@ -45,6 +45,8 @@ pub struct Settings {
     pub time_to_live: Duration,
     /// How long a sender stays `expired` before their row is deleted.
     pub keep_expired: Option<Duration>,
+    /// How long the record of a held message is kept once the message is gone.
+    pub keep_history: Option<Duration>,
     pub lists: lists::Lists,
     pub list_managers: Vec<list_managers::ListManager>,
     pub dns: dns::Dns,
@@ -111,6 +113,7 @@ impl Settings {
             signing_keys: signing::read(root)?,
             time_to_live: purge.duration("time_to_live", 86_400)?,
             keep_expired: purge.optional_duration("keep_expired", 90 * 86_400)?,
+            keep_history: purge.optional_duration("keep_history", 30 * 86_400)?,
             lists: lists::Lists::read(root)?,
             list_managers: list_managers::read(root)?,
             dns: dns::Dns::read(&root.section("dns")?)?,

@@ -4,9 +4,7 @@ use super::{Confirm, automatic};
 use crate::base::error::Result;
 use crate::logging::{Line, counters};
 use crate::mail::{Address, Envelope, Headers};
-use crate::store::senders::{self, State};
-
-const SOURCE: &str = "correspondent";
+use crate::store::senders::{self, CORRESPONDENT, State};
 
 impl Confirm {
     /// For a message that is being accepted. Failure here costs someone a challenge, and must not cost the message.
@@ -17,12 +15,12 @@ impl Confirm {
         {
             return;
         }
-        let line = || Line::about(&envelope.queue_id).field("event", SOURCE);
+        let line = || Line::about(&envelope.queue_id).field("event", CORRESPONDENT);
         for recipient in envelope.recipients.iter().filter(|to| to.identity() != envelope.sender.identity()) {
             match self.accept_correspondent(recipient) {
                 Ok(false) => {}
                 Ok(true) => {
-                    counters::count(("milter", "accepted", SOURCE));
+                    counters::count(("milter", "accepted", CORRESPONDENT));
                     line().address("accepted", recipient.as_str()).log(log::Level::Info);
                 }
                 Err(error) => return line().text("detail", &error.to_string()).log(log::Level::Warn),
@@ -46,7 +44,7 @@ impl Confirm {
             let standing = self.directory.look_up(&identity, db)?;
             let is_news = !standing.state.is_settled() && !standing.never_allow;
             if is_news {
-                senders::set(db, &identity, State::Accept, SOURCE)?;
+                senders::set(db, &identity, State::Accept, CORRESPONDENT)?;
             }
             Ok(is_news)
         })

@@ -1,20 +1,24 @@
 //! The link in a challenge: what it shows, and its two buttons.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Directory, Effect, Recipients, link_token, response};
+use super::held::{Deed, HeldMail};
+use super::{Directory, Effect, link_token, response};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::base::named::named;
 use crate::config::Settings;
 use crate::config::profile::{Profiles, Way};
 use crate::store::challenges::{self, Challenge};
-use crate::store::senders::{self, State};
-use crate::store::stash::{self, Filter, Id};
+use crate::store::copies::{Cause, HoldState, Id};
+use crate::store::history::{self, CopyFate};
+use crate::store::senders::{self, CONFIRMATION, State};
+use crate::store::stash::{self, Filter};
 use crate::store::{Db, Page, Record, Store, collect, mutes};
 
-const MOST_SHOWN: i64 = 200;
+const MOST_SHOWN: usize = 200;
 
 pub enum Wish {
     Look,
@@ -45,8 +49,12 @@ pub struct Visit {
     pub profile: usize,
     /// Set when the challenge asks about a new route.
     pub route: Option<String>,
-    /// The mail that waits for an answer.
+    /// The mail that an answer would release.
     pub held: Vec<Record>,
+    /// What has become of the other copies that the challenge was about.
+    pub fates: Vec<CopyFate>,
+    /// Some rule refuses mail of theirs even when they have confirmed.
+    pub is_partly_refused: bool,
     /// How many messages this visit has released or deleted.
     pub changed: i64,
     pub muted_until: Option<i64>,
@@ -61,6 +69,8 @@ impl Visit {
             profile: Profiles::SITE,
             route: None,
             held: Vec::new(),
+            fates: Vec::new(),
+            is_partly_refused: false,
             changed: 0,
             muted_until: None,
         }
@@ -72,7 +82,7 @@ pub struct Links {
     pub key: Key,
     pub store: Store,
     pub directory: Arc<Directory>,
-    pub recipients: Arc<Recipients>,
+    pub held: HeldMail,
     pub mute_time: Duration,
 }
 
@@ -83,54 +93,86 @@ impl Links {
         let mut db = self.store.connect()?;
         let Some(challenged) = challenges::find(&mut db, reference)? else { return Ok(Visit::of(Outcome::Expired)) };
         let visit = db.attempt(self.settings.dry_run, |db| self.grant(db, &challenged, wish))?;
-        let profile = self.recipients.profile_place(&self.settings.profiles, &challenged.recipient);
+        let profile = self.held.recipients.profile_place(&self.settings.profiles, &challenged.recipient);
         Ok(Visit { sender: challenged.sender, reference: reference.into(), profile, route: challenged.route, ..visit })
     }
 
     fn grant(&self, db: &mut Db, challenge: &Challenge, wish: &Wish) -> Result<Visit> {
-        let (identity, route) = (&challenge.identity(), challenge.route.as_deref());
+        let identity = &challenge.identity();
         if !matches!(wish, Wish::Look) {
             senders::lock(db, identity)?;
         }
-        let (patterns, waiting) = (self.directory.patterns(), || Filter::awaiting_answer(identity, route));
+        let patterns = self.directory.patterns();
         let standing = patterns.look_up(db, identity)?;
-        let standing = response::as_to_route(standing, db, identity, route)?;
+        let standing = response::as_to_route(standing, db, challenge, self.settings.time_to_live)?;
         let mut visit = Visit::of(match standing.effect_of_response() {
             Effect::Confirms => Outcome::Pending,
             Effect::Repeated => Outcome::Used,
             Effect::Expired => Outcome::Expired,
-            Effect::Rejected | Effect::Blocked => Outcome::Blocked,
+            Effect::Rejected | Effect::Blocked => return Ok(Visit::of(Outcome::Blocked)),
         });
         match (visit.outcome, wish) {
             (Outcome::Pending, Wish::Confirm) => {
-                (visit.outcome, visit.changed) =
-                    (Outcome::Confirmed, response::confirm(db, challenge, Way::Link, &patterns)?);
+                visit.outcome = Outcome::Confirmed;
+                visit.changed = response::confirm(db, challenge, Way::Link, &patterns, &self.held)?;
                 if mutes::until(db, identity)?.is_some() {
                     mutes::set(db, identity, Duration::ZERO)?;
                 }
-                return Ok(visit);
             }
             (Outcome::Pending, Wish::Disown(ids)) => {
                 visit.outcome = Outcome::Disowned;
-                if !ids.is_empty() {
-                    visit.changed = stash::delete(db, &Filter { ids: ids.clone(), ..waiting() })?;
-                }
-                if route.is_none() && stash::count(db, &waiting())? == 0 {
-                    senders::set(db, identity, State::Expired, "postconfirm")?;
-                }
-                mutes::set(db, identity, self.mute_time)?;
+                visit.changed = self.disown(db, challenge, ids)?;
             }
             _ => {}
         }
-        visit.muted_until = mutes::until(db, identity)?;
-        match visit.outcome {
-            Outcome::Pending | Outcome::Disowned => {
-                visit.held =
-                    collect(|each| stash::list(db, &waiting(), Page { skip: 0, limit: Some(MOST_SHOWN) }, each))?;
-            }
-            Outcome::Expired if visit.muted_until.is_some() => visit.outcome = Outcome::Muted,
-            _ => {}
+        if visit.outcome != Outcome::Confirmed {
+            visit.muted_until = mutes::until(db, identity)?;
         }
+        if visit.outcome == Outcome::Expired && visit.muted_until.is_some() {
+            visit.outcome = Outcome::Muted;
+        }
+        self.add_mail(db, challenge, &mut visit)?;
         Ok(visit)
+    }
+
+    /// Deletes those of these messages that an answer would release, and returns how many.
+    fn disown(&self, db: &mut Db, challenge: &Challenge, shown: &[Id]) -> Result<i64> {
+        let identity = &challenge.identity();
+        let theirs = self.held.forecast(db, challenge, MOST_SHOWN)?.releases.into_iter().map(|(id, _)| id);
+        let ids: Vec<_> = theirs.filter(|id| shown.contains(id)).collect();
+        let mut deleted = 0;
+        if !ids.is_empty() {
+            let filter = Filter { ids, state: Some(HoldState::Held), ..Filter::default() };
+            let cause = Cause::new("they did not send it", Cause::SENDER);
+            deleted = self.held.act(db, &filter, None, Deed::Delete, &cause)?;
+        }
+        if challenge.route.is_none() && self.held.forecast(db, challenge, 1)?.releases.is_empty() {
+            senders::set(db, identity, State::Expired, CONFIRMATION)?;
+        }
+        mutes::set(db, identity, self.mute_time).map(|()| deleted)
+    }
+
+    /// Adds the mail that waits for the sender's answer, and what has become of the rest.
+    fn add_mail(&self, db: &mut Db, challenge: &Challenge, visit: &mut Visit) -> Result<()> {
+        let forecast = self.held.forecast(db, challenge, MOST_SHOWN)?;
+        visit.is_partly_refused = forecast.leaves_a_refusal;
+        let waiting: HashMap<_, _> = forecast.releases.into_iter().collect();
+        if matches!(visit.outcome, Outcome::Pending | Outcome::Disowned) && !waiting.is_empty() {
+            let filter = Filter { ids: waiting.keys().copied().collect(), ..Filter::default() };
+            visit.held = collect(|each| stash::list(db, &filter, Page::default(), each))?;
+            for held in &mut visit.held {
+                let id = held["id"].as_str().and_then(|id| id.parse::<Id>().ok());
+                held["recipients"] = id.and_then(|id| waiting.get(&id)).cloned().unwrap_or_default().into();
+            }
+        }
+        if !matches!(visit.outcome, Outcome::Disowned | Outcome::Muted) {
+            let is_waiting = |copy: &CopyFate| {
+                let id = Id { number: copy.number, imported: false };
+                waiting.get(&id).is_some_and(|recipients| recipients.contains(&copy.recipient))
+            };
+            visit.fates = history::since_challenge(db, challenge)?;
+            visit.fates.retain(|copy| !is_waiting(copy));
+        }
+        Ok(())
     }
 }

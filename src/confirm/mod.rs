@@ -6,6 +6,7 @@ mod challenge_mail;
 mod correspondents;
 mod directory;
 pub mod find;
+pub mod held;
 mod hold;
 pub mod import;
 pub mod link;
@@ -21,7 +22,6 @@ mod recipients;
 mod response;
 mod rewrite;
 mod scoped_rules;
-mod scoping;
 mod standing;
 pub mod token;
 
@@ -35,14 +35,14 @@ use crate::mail::{Address, Envelope, Headers};
 use crate::store::Store;
 pub use challenge_mail::ChallengeWriter;
 pub use directory::Directory;
-pub use hold::Hold;
+use held::{Decider, HeldMail};
+pub use hold::{Hold, Stored};
 pub use owners::Owners;
 pub use query_handler::QueryHandler;
 pub use recipient_rules::key as recipient_key;
 pub use recipients::Recipients;
-pub use response::{Challenged, Response};
+pub use response::{Challenged, Response, may_answer_challenge_from};
 pub use scoped_rules::Scoped;
-pub use scoping::{Deed, Scoping};
 pub use standing::{Effect, SenderPatterns, Standing};
 
 pub struct Confirm {
@@ -51,14 +51,22 @@ pub struct Confirm {
     store: Store,
     directory: Arc<Directory>,
     pub recipients: Arc<Recipients>,
+    pub held: HeldMail,
     /// One for each profile.
     writers: Vec<ChallengeWriter>,
 }
 
 impl Confirm {
-    pub fn new(settings: Arc<Settings>, key: Key, store: Store, directory: Arc<Directory>) -> Result<Confirm> {
+    pub fn new(
+        settings: Arc<Settings>,
+        key: Key,
+        store: Store,
+        directory: Arc<Directory>,
+        decider: Decider,
+    ) -> Result<Confirm> {
         let recipients = Arc::new(Recipients::new(&settings, directory.clone())?);
         Ok(Confirm {
+            held: HeldMail::new(settings.clone(), recipients.clone(), decider),
             writers: ChallengeWriter::for_each_profile(&settings, &key)?,
             settings,
             key,
@@ -66,10 +74,6 @@ impl Confirm {
             directory,
             recipients,
         })
-    }
-
-    pub fn scoping(&self) -> Scoping {
-        Scoping { recipients: self.recipients.clone(), longest_pattern: self.settings.limits.pattern_size }
     }
 
     pub fn profile(&self, protected: &str) -> &Profile {

@@ -1,18 +1,19 @@
-//! What operators do to senders, recipients and held mail.
+//! What operators do to the rules about senders and recipients.
+//!
+//! After a change to a rule about senders, the caller has `HeldMail` judge their mail again in the same transaction.
 
 use serde_json::json;
 
-use super::SenderPatterns;
+use super::{SenderPatterns, recipient_key};
 use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::base::pattern::Pattern;
 use crate::config::Limits;
 use crate::mail::Address;
-use crate::reason::HoldReason;
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Entry, OPERATOR, State, Table};
 use crate::store::stash::{self, Filter};
-use crate::store::{Db, Page, Record, challenges, collect, list_sources, owners, routes, scoped_rules};
+use crate::store::{Db, Page, Record, challenges, collect, history, list_sources, owners, routes, scoped_rules};
 
 /// The width of the columns that hold patterns.
 const LONGEST_STORED: usize = 255;
@@ -66,8 +67,7 @@ impl Subject {
     }
 }
 
-/// Returns how many messages that released.
-pub fn set_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limits) -> Result<i64> {
+pub fn set_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limits) -> Result<()> {
     let key = subject.sender_key();
     db.transaction(|db| {
         if subject.is_pattern() {
@@ -76,24 +76,41 @@ pub fn set_sender(db: &mut Db, subject: &Subject, state: State, limits: &Limits)
             if state != State::Accept {
                 list_sources::drop_refused_members(db, None, |member| patterns.standing(member, &[]).is_refused())?;
             }
-            challenges::withdraw(db, None, |identity, is_about_route| {
+            return challenges::withdraw(db, None, |identity, is_about_route| {
                 !is_about_route && patterns.standing(identity, &[]).state.is_settled()
-            })?;
-            return release_accepted(db, &patterns, None);
+            });
         }
         senders::lock(db, &key)?;
         senders::set(db, &key, state, OPERATOR)?;
-        challenges::withdraw(db, Some(&key), |_, is_about_route| !is_about_route || state != State::Accept)?;
-        if state != State::Accept {
-            return Ok(0);
-        }
-        let own = stash::release(db, &Filter::held_from(&key, HoldReason::GENUINE))?;
-        if !stash::has_tagged_forms(db, &key)? {
-            return Ok(own);
-        }
-        let patterns = SenderPatterns::load(db, limits.pattern_size)?;
-        Ok(own + release_accepted(db, &patterns, Some(std::slice::from_ref(&key)))?)
+        challenges::withdraw(db, Some(&key), |_, is_about_route| !is_about_route || state != State::Accept)
     })
+}
+
+/// Sets a rule for one recipient alone. With a route, the rule is only for mail that comes by it.
+pub fn set_scoped_rule(
+    db: &mut Db,
+    (subject, route): (&Subject, Option<&str>),
+    recipient: &Address,
+    state: State,
+    source: &str,
+) -> Result<()> {
+    let entry = scoped_rules::Entry {
+        recipient: recipient_key(recipient.as_str()),
+        sender: subject.sender_key(),
+        is_pattern: subject.is_pattern(),
+        route: route.map(String::from),
+        state,
+        source: source.into(),
+    };
+    db.transaction(|db| senders::lock(db, &entry.sender).and_then(|()| scoped_rules::set(db, &entry)))
+}
+
+/// Returns the source of each row that went. The text need not be valid: other programs write this table too.
+pub fn forget_scoped_rule(db: &mut Db, text: &str, is_pattern: bool, recipient: &Address) -> Result<Vec<String>> {
+    let address = Address::however_written(text);
+    let sender = if is_pattern { text.into() } else { address.identity() };
+    let gone = scoped_rules::forget(db, recipient.folded(), &sender, is_pattern)?;
+    if gone.is_empty() { Err(nothing_stored(&format!("{text} at {}", recipient.as_str()))) } else { Ok(gone) }
 }
 
 /// Returns the source of each row that went. The text need not be valid: other programs write these tables too.
@@ -106,20 +123,17 @@ pub fn forget_sender(db: &mut Db, text: &str, is_pattern: bool) -> Result<Vec<St
     if gone.is_empty() { Err(nothing_stored(text)) } else { Ok(gone) }
 }
 
-/// Accepts a sender whose mail comes by way of this domain. Returns how many messages that released.
-pub fn allow_route(db: &mut Db, sender: &Address, domain: &str, limits: &Limits) -> Result<i64> {
+/// Accepts a sender whose mail comes by way of this domain.
+pub fn allow_route(db: &mut Db, sender: &Address, domain: &str, limits: &Limits) -> Result<()> {
     let identity = sender.identity();
     db.transaction(|db| {
         senders::lock(db, &identity)?;
         let standing = SenderPatterns::load(db, limits.pattern_size)?.look_up(db, &identity)?;
         // A sender who is accepted already keeps the row that says why.
-        let released = match standing.state {
-            State::Accept => 0,
-            _ => set_sender(db, &Subject::Address(sender.clone()), State::Accept, limits)?,
-        };
-        routes::add(db, &identity, domain, OPERATOR)?;
-        let waiting = Filter::held_from(&identity, &[HoldReason::NewRoute, HoldReason::Forged]);
-        Ok(released + stash::release(db, &Filter { route: Some(domain.into()), ..waiting })?)
+        if standing.state != State::Accept {
+            set_sender(db, &Subject::Address(sender.clone()), State::Accept, limits)?;
+        }
+        routes::add(db, &identity, domain, OPERATOR).map(drop)
     })
 }
 
@@ -140,7 +154,8 @@ pub fn never_allow(db: &mut Db, subject: &Subject, reason: Option<&str>, limits:
     Ok(())
 }
 
-/// A sender's state, the rule that gives it, their challenges, and how many of their messages are held.
+/// A sender's state, the rule that gives it, their challenges, how many of their messages are held, and what became
+/// of the others.
 pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Result<Record> {
     let key = subject.sender_key();
     if subject.is_pattern() {
@@ -149,7 +164,8 @@ pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Resul
         let entry = entry.ok_or_else(|| nothing_stored(&key))?;
         return Ok(json!({"sender": key, "state": entry.state.name(), "rule": entry.to_string()}));
     }
-    let (rows, patterns) = (senders::rows(db, &key)?, SenderPatterns::load(db, limits.pattern_size)?);
+    let rows = senders::rows(db, &key)?;
+    let patterns = SenderPatterns::load(db, limits.pattern_size)?;
     let rule = patterns.deciding(&key, &rows);
     Ok(json!({
         "sender": key,
@@ -160,7 +176,8 @@ pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Resul
         "scoped_rules": scoped_rules::of(db, &key)?,
         "challenges": challenges::history(db, &key)?,
         "confirmations": collect(|each| challenges::list_confirmations(db, Some(&key), Page::default(), each))?,
-        "held": stash::count(db, &Filter::held_from(&key, &[]))?,
+        "held": stash::count(db, &Filter::held_from(&key))?,
+    "history": history::of_sender(db, &key)?,
     }))
 }
 
@@ -180,26 +197,6 @@ pub fn forget_recipient(db: &mut Db, text: &str, is_pattern: bool) -> Result<Vec
     if gone.is_empty() { Err(nothing_stored(text)) } else { Ok(gone) }
 }
 
-pub(super) fn nothing_stored(text: &str) -> crate::base::error::Error {
+fn nothing_stored(text: &str) -> crate::base::error::Error {
     Kind::NotFound.error(format_args!("nothing is stored for {text}"))
-}
-
-pub fn release_all_accepted(db: &mut Db, limits: &Limits) -> Result<i64> {
-    let patterns = SenderPatterns::load(db, limits.pattern_size)?;
-    release_accepted(db, &patterns, None)
-}
-
-/// Queues the mail of senders and routes that are accepted by now, however that came about. Returns how much.
-pub fn release_accepted(db: &mut Db, patterns: &SenderPatterns, among: Option<&[String]>) -> Result<i64> {
-    let mut accepted = Vec::new();
-    stash::each_waiting_sender(db, among.map(|among| among.iter().map(String::as_str).collect()), |identity, rows| {
-        accepted.extend((patterns.standing(identity, rows).state == State::Accept).then(|| identity.to_owned()));
-    })?;
-    let mut waiting: Vec<_> = accepted.iter().map(|identity| Filter::awaiting_answer(identity, None)).collect();
-    for (identity, route) in routes::with_mail_waiting(db)? {
-        if patterns.look_up(db, &identity)?.state == State::Accept {
-            waiting.push(Filter::awaiting_answer(&identity, Some(&route)));
-        }
-    }
-    waiting.iter().map(|filter| stash::release(db, filter)).sum()
 }

@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use super::held::HeldMail;
 use super::token::{self, Token};
-use super::{Confirm, Standing, challenge_mail};
+use super::{Confirm, Effect, SenderPatterns, Standing, challenge_mail};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::config::profile::Way;
 use crate::mail::{Address, Envelope, Headers};
+use crate::reason::MailFate;
 use crate::store::challenges::{self, Challenge};
-use crate::store::senders::{self, State};
+use crate::store::history::{self, CopyState};
+use crate::store::senders::{self, CONFIRMATION, State};
 use crate::store::stash::{self, Filter};
 use crate::store::{Db, routes};
 
@@ -43,6 +46,8 @@ pub struct Challenged {
     pub is_long_accepted: bool,
     /// The message replies to one of our challenges, besides having the token.
     pub is_reply: bool,
+    /// What became of their mail. It is looked up only for a challenge that is over.
+    pub fate: MailFate,
 }
 
 impl Response {
@@ -57,7 +62,8 @@ impl Response {
 
 impl Confirm {
     pub fn response(&self, envelope: &Envelope, headers: &Headers) -> Result<Response> {
-        let (subject, reference) = (headers.subject(), challenge_mail::reference_replied_to(headers));
+        let subject = headers.subject();
+        let reference = challenge_mail::reference_replied_to(headers);
         let tokens = token::find(&subject);
         if tokens.is_empty() && reference.is_none() {
             return Ok(Response::None);
@@ -84,28 +90,55 @@ impl Confirm {
                 None => Response::None,
             });
         };
-        let (identity, route) = (challenge.identity(), challenge.route.as_deref());
-        let standing = as_to_route(self.directory.look_up(&identity, db)?, db, &identity, route)?;
-        let is_long_accepted = match route {
+        let identity = challenge.identity();
+        let standing = self.directory.look_up(&identity, db)?;
+        let standing = as_to_route(standing, db, &challenge, self.settings.time_to_live)?;
+        let is_long_accepted = match &challenge.route {
             _ if standing.state != State::Accept => false,
             Some(route) => routes::age(db, &identity, route)? > Some(REPEATS_WITHIN),
             None => !senders::has_changed_within(db, &identity, REPEATS_WITHIN)?,
         };
-        Ok(Response::Valid(Challenged { challenge, standing, is_long_accepted, is_reply: parent.is_some() }))
+        let is_over = is_long_accepted || standing.effect_of_response() == Effect::Expired;
+        let fate = if is_over { fate_of_mail(db, &challenge)? } else { MailFate::Unclear };
+        Ok(Response::Valid(Challenged { challenge, standing, is_long_accepted, is_reply: parent.is_some(), fate }))
     }
 
     /// Accepts a challenged sender or their route and queues their mail, in one transaction. Returns how many messages.
     pub fn confirm(&self, challenge: &Challenge) -> Result<i64> {
-        confirm(&mut self.store.connect()?, challenge, Way::Reply, &self.directory.patterns())
+        confirm(&mut self.store.connect()?, challenge, Way::Reply, &self.directory.patterns(), &self.held)
     }
 }
 
-/// What a sender's standing comes to for a question about a route; without one, it stays as it is.
-pub fn as_to_route(standing: Standing, db: &mut Db, identity: &str, route: Option<&str>) -> Result<Standing> {
-    let Some(domain) = route else { return Ok(standing) };
+/// A quick look at mail for unprotected addresses, which spares nearly all of it the database.
+pub fn may_answer_challenge_from(recipients: &[Address], headers: &Headers) -> bool {
+    let names_a_recipient = |token: &Token| {
+        !token.recipient.is_ascii()
+            || recipients.iter().any(|to| to.folded() == Address::new(&token.recipient).folded())
+    };
+    challenge_mail::reference_replied_to(headers).is_some()
+        || token::find(&headers.subject()).iter().any(names_a_recipient)
+}
+
+fn fate_of_mail(db: &mut Db, challenge: &Challenge) -> Result<MailFate> {
+    let copies = history::since_challenge(db, challenge)?;
+    let all_are =
+        |states: &[CopyState]| copies.iter().all(|copy| copy.state.is_some_and(|state| states.contains(&state)));
+    Ok(match () {
+        _ if copies.is_empty() => MailFate::Unclear,
+        _ if all_are(&[CopyState::Delivered]) => MailFate::Delivered,
+        _ if all_are(&[CopyState::Purged, CopyState::Deleted, CopyState::Failed]) => MailFate::NotDelivered,
+        _ => MailFate::Unclear,
+    })
+}
+
+/// What a sender's standing comes to for a question about a route. For any other challenge it stays as it is.
+pub fn as_to_route(standing: Standing, db: &mut Db, challenge: &Challenge, time_to_live: Duration) -> Result<Standing> {
+    let Some(route) = &challenge.route else { return Ok(standing) };
+    let identity = &challenge.identity();
     let state = match standing.state {
-        State::Accept if routes::age(db, identity, domain)?.is_some() => State::Accept,
-        State::Accept if stash::count(db, &Filter::awaiting_answer(identity, route))? > 0 => State::Confirm,
+        State::Accept if routes::age(db, identity, route)?.is_some() => State::Accept,
+        State::Accept if stash::count(db, &Filter::awaiting_answer(identity, Some(route)))? > 0 => State::Confirm,
+        State::Accept if challenges::outlives_mail(db, identity, route, time_to_live)? => State::Confirm,
         State::Reject | State::Discard => standing.state,
         _ => State::Expired,
     };
@@ -150,22 +183,28 @@ fn challenge_with(db: &mut Db, key: &Key, token: &Token, replier: &Address) -> R
     }
 }
 
-/// Accepts a sender or their route, unless someone has turned them away meanwhile, and queues the mail that waited
-/// for that. Returns how many messages.
-pub fn confirm(db: &mut Db, challenge: &Challenge, way: Way, patterns: &super::SenderPatterns) -> Result<i64> {
-    const SOURCE: &str = "postconfirm";
-    let (identity, route) = (&challenge.identity(), challenge.route.as_deref());
+/// Accepts a sender or their route, unless someone has turned them away meanwhile, and judges their mail again.
+/// Returns how many messages that released.
+pub fn confirm(
+    db: &mut Db,
+    challenge: &Challenge,
+    way: Way,
+    patterns: &SenderPatterns,
+    held: &HeldMail,
+) -> Result<i64> {
+    let identity = &challenge.identity();
+    let route = challenge.route.as_deref();
     db.transaction(|db| {
         senders::lock(db, identity)?;
         let is_news = match (patterns.look_up(db, identity)?.state, route) {
-            (State::Accept, Some(route)) => routes::add(db, identity, route, SOURCE)?,
+            (State::Accept, Some(route)) => routes::add(db, identity, route, CONFIRMATION)?,
             (State::Accept, None) => false,
             (State::Reject | State::Discard, _) | (_, Some(_)) => return Ok(0),
-            (_, None) => senders::set(db, identity, State::Accept, SOURCE).map(|()| true)?,
+            (_, None) => senders::set(db, identity, State::Accept, CONFIRMATION).map(|()| true)?,
         };
         if is_news {
             challenges::record_confirmation(db, challenge, way)?;
         }
-        stash::release(db, &Filter::awaiting_answer(identity, route))
+        held.judge_first_batch(db, identity)
     })
 }

@@ -6,7 +6,7 @@ use super::challenge_mail::new_challenge;
 use super::{Confirm, SenderPatterns};
 use crate::base::error::{Kind, Result};
 use crate::mail::{Address, domain};
-use crate::reason::HoldReason;
+use crate::reason::Question;
 use crate::store::challenges::{self, Challenge, Written};
 use crate::store::outbox::Item;
 use crate::store::senders::{self, State};
@@ -42,18 +42,18 @@ impl Confirm {
 
     /// Queues a new challenge about the sender's latest waiting message, and returns its reference.
     pub fn resend(&self, db: &mut Db, sender: &Address) -> Result<String> {
-        let (identity, refuse) =
-            (sender.identity(), |cause: &str| Kind::Data.error(format_args!("{}: {cause}", sender.as_str())));
+        let identity = sender.identity();
+        let refuse = |cause: &str| Kind::Data.error(format_args!("{}: {cause}", sender.as_str()));
         senders::lock(db, &identity)?;
         let standing = SenderPatterns::load(db, self.settings.limits.pattern_size)?.look_up(db, &identity)?;
-        let reasons = match standing.state {
-            State::Accept => &[HoldReason::NewRoute],
+        let question = match standing.state {
+            State::Accept => Question::Route,
             State::Reject | State::Discard => return Err(refuse("the sender is turned away, and could not confirm")),
             _ if standing.never_allow => return Err(refuse("the sender is in never_allow, and could not confirm")),
             _ if !domain::is_valid(sender.domain()) => return Err(refuse("no challenge could reach that domain")),
-            _ => HoldReason::AWAITING_SENDER,
+            _ => Question::Address,
         };
-        let Some(held) = waiting_mail(db, &Filter::held_from(&identity, reasons))?.pop() else {
+        let Some(held) = waiting_mail(db, &Filter::awaiting(&identity, question))?.pop() else {
             let cause = if standing.state == State::Accept {
                 "is accepted already"
             } else {
@@ -66,9 +66,7 @@ impl Confirm {
             [&held["facts"]["sender"], &held["sender"]].into_iter().filter_map(Record::as_str).map(Address::new);
         let to = given.into_iter().find(|given| given.identity() == identity).unwrap_or_else(|| sender.clone());
         let Some(recipient) = self.protected_among(&held)?.into_iter().next() else {
-            return Err(refuse(
-                "their mail is for no protected address, so a reply could not confirm; release it instead",
-            ));
+            return Err(refuse("their mail is for no protected address; release it instead"));
         };
         let route = held["route"].as_str().filter(|_| standing.state == State::Accept);
         let written = self.write_for(db, new_challenge(to.as_str(), &recipient, route), &held)?;
@@ -97,6 +95,9 @@ impl Confirm {
     }
 }
 
+/// Nobody is asked about a message of which a rule refuses every copy, since their answer could not release it.
 fn waiting_mail(db: &mut Db, filter: &Filter) -> Result<Vec<Record>> {
-    collect(|each| stash::list(db, filter, Page::default(), each))
+    let mut mail = collect(|each| stash::list(db, filter, Page::default(), each))?;
+    mail.retain(|held| held["copies"].as_array().into_iter().flatten().any(|copy| copy["refused"] != true));
+    Ok(mail)
 }

@@ -24,7 +24,7 @@ pub struct Scoped {
 }
 
 /// Names are kept as secret hashes, since a list server has a rule for every membership.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Hash)]
 struct Rule {
     recipient: u64,
     route: u64,
@@ -33,35 +33,50 @@ struct Rule {
     is_membership: bool,
 }
 
+impl Rule {
+    fn of(entry: &Entry, secret: &RandomState) -> Rule {
+        Rule {
+            recipient: secret.hash_one(key(&entry.recipient)),
+            route: secret.hash_one(entry.route.as_deref()),
+            state: entry.state,
+            is_membership: entry.source.starts_with(SOURCE_START),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct ScopedRules {
     secret: RandomState,
     exact: Memo<Rule>,
     patterns: RwLock<Arc<PatternSet<Rule>>>,
+    pattern_checksum: RwLock<u64>,
 }
 
 impl ScopedRules {
     pub fn follow(&self, db: &mut Db, change: Option<&Change>, longest_pattern: usize) -> Result<()> {
-        let rule = |entry: &Entry| Rule {
-            recipient: self.secret.hash_one(key(entry.recipient)),
-            route: self.secret.hash_one(entry.route),
-            state: entry.state,
-            is_membership: entry.source.starts_with(SOURCE_START),
-        };
+        let rule = |entry: &Entry| Rule::of(entry, &self.secret);
         self.exact.follow(change, |among, note| {
-            scoped_rules::each_exact(db, among, &mut |entry| note(entry.sender, rule(&entry)))
+            scoped_rules::each_exact(db, among, &mut |entry| note(&entry.sender, rule(&entry)))
         })?;
         if change.is_some() {
             let mut patterns = Vec::new();
             scoped_rules::each_pattern(db, &mut |entry| patterns.push((entry.sender.to_owned(), rule(&entry))))?;
+            *self.pattern_checksum.write() =
+                patterns.iter().map(|one| self.secret.hash_one(one)).fold(0, u64::wrapping_add);
             *self.patterns.write() = Arc::new(PatternSet::new(patterns, longest_pattern, "scoped_rules"));
         }
         Ok(())
     }
 
+    /// Differs whenever the patterns do.
+    pub fn pattern_checksum(&self) -> u64 {
+        *self.pattern_checksum.read()
+    }
+
     /// None for a sender of whom no recipient says anything, as most are.
     pub fn about(&self, identity: &str) -> Option<SendersRules<'_>> {
-        let (untagged, patterns) = (identity::untagged(identity), self.patterns.read().clone());
+        let untagged = identity::untagged(identity);
+        let patterns = self.patterns.read().clone();
         let by_pattern = [identity].into_iter().chain(untagged.as_deref()).flat_map(|form| patterns.matching(form));
         let ranks = [
             self.exact.all(identity),
@@ -78,7 +93,13 @@ pub struct SendersRules<'a> {
     ranks: [Vec<Rule>; 3],
 }
 
-impl SendersRules<'_> {
+impl<'a> SendersRules<'a> {
+    /// From rows of the table, in three ranks. None when there are no rows.
+    pub fn of<'e>(secret: &'a RandomState, ranks: [impl Iterator<Item = &'e Entry>; 3]) -> Option<SendersRules<'a>> {
+        let ranks = ranks.map(|rank| rank.map(|entry| Rule::of(entry, secret)).collect::<Vec<_>>());
+        ranks.iter().any(|rules| !rules.is_empty()).then_some(SendersRules { secret, ranks })
+    }
+
     /// For the mailbox with these names, and mail by this route.
     pub fn at(&self, names: &[String], route: Option<&str>) -> Option<Scoped> {
         let names: Vec<_> = names.iter().map(|name| self.secret.hash_one(name)).collect();

@@ -89,6 +89,7 @@ impl Crew<'_> {
                 signer: &services.signer,
                 bell: &shared.outbox_bell,
                 awaits_enrolment: enrolment::is_wanted(&settings.list_managers),
+                keeps_history: settings.keep_history.is_some(),
                 review_challenge: &|db, item, stored| services.confirm.review_challenge(db, item, stored),
             };
             let stepped =

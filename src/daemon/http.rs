@@ -50,10 +50,10 @@ impl Sites {
                 key: services.key.clone(),
                 store: store.clone(),
                 directory: services.shared.directory.clone(),
-                recipients: services.confirm.recipients.clone(),
+                held: services.confirm.held.clone(),
                 mute_time: web.mute_time,
             };
-            let review = Review::new(settings, &services.key, &store, services.confirm.scoping());
+            let review = Review::new(settings, &services.key, &store, services.confirm.held.clone());
             let review_page = review.map(|review| ReviewPage::new(review, settings.dry_run)).transpose()?;
             let site = Box::new(Web { links, pages: Pages::for_each_profile(&settings.profiles)?, review_page });
             sites.web = Some(Running { site, bounds: web.listener.clone(), store });
@@ -63,7 +63,7 @@ impl Sites {
             let site = Box::new(Api::new(
                 settings.clone(),
                 store.clone(),
-                services.confirm.scoping(),
+                services.confirm.held.clone(),
                 Tokens::load(&api.token_file)?,
             )?);
             sites.api = Some(Running { site, bounds: api.listener.clone(), store });
@@ -116,7 +116,7 @@ fn catch_up(daemon: &Daemon) {
     shared.outbox_bell.ring();
     for _ in 0..2 {
         let asked = Some(Instant::now());
-        daemon.signals.poll.ring();
+        daemon.poll_bell.ring();
         while shared.last_in_step() < asked && start.elapsed() < LONGEST_CATCH_UP {
             std::thread::sleep(Duration::from_millis(1));
         }

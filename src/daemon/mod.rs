@@ -4,6 +4,7 @@ mod bookkeeping;
 mod chores;
 mod couriers;
 mod http;
+mod judging_again;
 mod listener;
 mod milter;
 mod policy;
@@ -21,7 +22,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use crate::base::error::{Kind, Result};
-use crate::base::sync::{self, RwLock, Stop};
+use crate::base::sync::{self, Bell, RwLock, Stop};
 use crate::base::sys;
 use crate::config::{self, Settings};
 use crate::judge::{Services, Shared};
@@ -41,7 +42,8 @@ pub struct Daemon {
     services: RwLock<Arc<Services>>,
     sites: RwLock<Arc<http::Sites>>,
     stop: Stop,
-    signals: watcher::Signals,
+    /// Makes the watcher poll at once.
+    poll_bell: Bell,
     messages_in_progress: AtomicUsize,
 }
 
@@ -52,7 +54,7 @@ impl Daemon {
             services: RwLock::new(Arc::new(services)),
             sites: RwLock::default(),
             stop: Stop::default(),
-            signals: watcher::Signals::default(),
+            poll_bell: Bell::default(),
             messages_in_progress: AtomicUsize::new(0),
         }))
     }
@@ -128,7 +130,7 @@ pub fn serve(set_up: impl FnOnce() -> Result<Setup>) -> Result<()> {
         sync::spawn(name, move || work(&daemon, &store))
     };
     start("listen", MAIL_PATIENCE, watcher::listen)?;
-    start("sweep", BACKGROUND_PATIENCE, watcher::sweep)?;
+    start("judge", BACKGROUND_PATIENCE, judging_again::run)?;
     start("prune", BACKGROUND_PATIENCE, chores::prune_changes)?;
     start("enrol", BACKGROUND_PATIENCE, chores::enrol)?;
     start("tidy", BACKGROUND_PATIENCE, chores::keep_tidy)?;

@@ -1,12 +1,11 @@
-//! Keeps memory in step with the database, and has mail released when its sender becomes accepted.
+//! Keeps memory in step with the database, and notes whose held mail a change may bear on.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Daemon;
 use crate::base::error::{Kind, Result};
-use crate::base::sync::{Bell, Mutex};
-use crate::confirm::operations;
+use crate::confirm::held::Affected;
 use crate::judge::request::upkeep;
 use crate::logging::Outage;
 use crate::store::changes::{self, Changes, Mark, Topic};
@@ -14,51 +13,6 @@ use crate::store::{Db, Store};
 
 /// Polling alone keeps the promise of a second; a notification only shortens the wait.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(400);
-const FULL_SWEEP_INTERVAL: Duration = Duration::from_secs(60);
-/// Each confirmation is a change, and a stream of them is swept in gulps.
-const BETWEEN_SWEEPS: Duration = Duration::from_millis(200);
-/// A message can be held on a fact that was true a moment before, so each change is swept again this much later.
-const SECOND_LOOK: Duration = Duration::from_secs(5);
-
-#[derive(Default)]
-pub struct Signals {
-    pub poll: Bell,
-    sweep: Bell,
-    to_sweep: Mutex<Suspects>,
-}
-
-/// Senders who may have become accepted.
-#[derive(Clone, Default)]
-struct Suspects {
-    everyone: bool,
-    identities: Vec<String>,
-}
-
-impl Suspects {
-    fn add(&mut self, other: Suspects) {
-        self.everyone |= other.everyone || self.identities.len() > 50_000;
-        self.identities.extend(other.identities);
-        if self.everyone {
-            self.identities = Vec::new();
-        }
-    }
-
-    fn of(changes: &Changes) -> Suspects {
-        let mut suspects = Suspects::default();
-        for change in [Topic::Senders, Topic::SenderPatterns, Topic::Routes, Topic::ScopedRules]
-            .iter()
-            .filter_map(|topic| changes.get(topic))
-        {
-            let identities = change.identities();
-            suspects.add(Suspects { everyone: identities.is_none(), identities: identities.unwrap_or_default() });
-        }
-        suspects
-    }
-
-    fn is_empty(&self) -> bool {
-        !self.everyone && self.identities.is_empty()
-    }
-}
 
 pub struct Watcher {
     daemon: Arc<Daemon>,
@@ -82,12 +36,17 @@ impl Watcher {
 
     /// After any failure the mark is gone, and so everything is read anew.
     fn poll(&mut self) -> Result<bool> {
-        let (last, services) = (self.mark.take(), self.daemon.services());
+        let last = self.mark.take();
+        let services = self.daemon.services();
         let mut db = self.store.connect()?;
+        // The change log does not tell a pattern for one recipient from an address.
+        let scoped_patterns = || services.shared.directory.scoped_rules.pattern_checksum();
+        let patterns_before = scoped_patterns();
         let (changes, mark) = services.poll(&mut db, last)?;
-        if !changes.is_empty() {
-            self.daemon.signals.to_sweep.lock().add(Suspects::of(&changes));
-            self.daemon.signals.sweep.ring();
+        let mut affected = affected_by(&changes);
+        affected.everyone |= scoped_patterns() != patterns_before;
+        if !affected.is_empty() {
+            services.shared.backlog.add_change(affected);
         }
         let is_loading = services.shared.directory.load_more(&mut db)? | upkeep::load_more(&services, &mut db)?;
         self.mark = Some(mark);
@@ -97,7 +56,7 @@ impl Watcher {
     pub fn run(mut self) -> Result<()> {
         while !self.daemon.stop.is_requested() {
             if !self.step()? {
-                self.daemon.signals.poll.wait(POLL_INTERVAL);
+                self.daemon.poll_bell.wait(POLL_INTERVAL);
             }
         }
         Ok(())
@@ -109,8 +68,8 @@ pub fn listen(daemon: &Daemon, store: &Store) {
     let listen = |mut db: Db| -> Result<()> {
         while !daemon.stop.is_requested() {
             if changes::listen(&mut db)? {
-                daemon.signals.poll.ring();
-                // A stream of changes is taken in gulps.
+                daemon.poll_bell.ring();
+                // With this pause, a stream of changes is read in batches.
                 daemon.stop.sleep(Duration::from_millis(10));
             }
         }
@@ -119,35 +78,11 @@ pub fn listen(daemon: &Daemon, store: &Store) {
     while store.connect().and_then(listen).is_err() && daemon.stop.sleep(Duration::from_secs(1)) {}
 }
 
-pub fn sweep(daemon: &Daemon, store: &Store) {
-    let (mut outage, mut last_full, mut last_second_look) = (Outage::default(), Instant::now(), Instant::now());
-    let (mut recent, mut older) = (Suspects::default(), Suspects::default());
-    while !daemon.stop.is_requested() {
-        daemon.signals.sweep.wait(Duration::from_secs(1));
-        let mut suspects = std::mem::take(&mut *daemon.signals.to_sweep.lock());
-        recent.add(suspects.clone());
-        if last_second_look.elapsed() >= SECOND_LOOK {
-            suspects.add(std::mem::replace(&mut older, std::mem::take(&mut recent)));
-            last_second_look = Instant::now();
-        }
-        suspects.everyone |= last_full.elapsed() >= FULL_SWEEP_INTERVAL;
-        let services = daemon.services();
-        if suspects.is_empty() || !services.may_write() {
-            continue;
-        }
-        if suspects.everyone {
-            last_full = Instant::now();
-        }
-        let (patterns, among) =
-            (services.shared.directory.patterns(), (!suspects.everyone).then_some(&suspects.identities[..]));
-        let released = store.connect().and_then(|mut db| {
-            operations::release_accepted(&mut db, &patterns, among)?;
-            services.confirm.scoping().release_accepted(&mut db, among)
-        });
-        match outage.note("releasing accepted senders' mail", released) {
-            Some(_) => services.shared.outbox_bell.ring(),
-            None => recent.add(suspects),
-        }
-        daemon.stop.sleep(BETWEEN_SWEEPS);
+fn affected_by(changes: &Changes) -> Affected {
+    let topics = [Topic::Senders, Topic::SenderPatterns, Topic::NeverAllow, Topic::Routes, Topic::ScopedRules];
+    let mut affected = Affected::default();
+    for change in topics.iter().filter_map(|topic| changes.get(topic)) {
+        affected.add(change.identities().map_or_else(Affected::everyone, Affected::people));
     }
+    affected
 }

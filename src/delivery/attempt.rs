@@ -29,7 +29,7 @@ pub fn back_off(earlier_failures: u32) -> Duration {
     Duration::from_secs(2u64.saturating_pow(earlier_failures).min(300))
 }
 
-/// Each recipient with their status and its cause. A message without recipients has one fate all the same.
+/// Each recipient with their status and its cause.
 fn statuses<'a>(item: &'a Item, fates: &[Fate], relay: &Relay) -> Vec<(&'a str, Status, String)> {
     // A challenge may have waited out a mute, so its first failure is never its last.
     let is_overdue = item.attempts > 0 && relay.give_up.is_some_and(|limit| item.age >= limit);
@@ -44,17 +44,16 @@ fn statuses<'a>(item: &'a Item, fates: &[Fate], relay: &Relay) -> Vec<(&'a str, 
             (if is_overdue { Status::GivenUp } else { Status::Deferred }, cause.clone())
         }
     };
-    let recipients = item.recipients.iter().map(String::as_str).chain([""]);
+    let recipients = item.recipients.iter().map(String::as_str);
     recipients.zip(fates.iter().map(status)).map(|(to, (status, cause))| (to, status, cause)).collect()
 }
 
-pub fn record(db: &mut Db, item: &Item, fates: &[Fate], relay: &Relay) -> Result<()> {
+pub fn record(db: &mut Db, item: &Item, fates: &[Fate], relay: &Relay, keeps_history: bool) -> Result<()> {
     let statuses = statuses(item, fates, relay);
     let with =
         |wanted| statuses.iter().filter(|(_, status, _)| *status == wanted).map(|(to, ..)| *to).collect::<Vec<_>>();
     let failures = statuses.iter().filter(|(_, status, _)| *status != Status::Sent);
     let attempt = Attempt {
-        delivered: with(Status::Sent),
         deferred: with(Status::Deferred),
         replies: failures.map(|(to, _, cause)| (*to, cause.as_str())).collect(),
         is_put_off_by_recipient: !fates.iter().any(|fate| matches!(fate, Fate::Deferred(_) | Fate::Unknown(_))),
@@ -62,7 +61,7 @@ pub fn record(db: &mut Db, item: &Item, fates: &[Fate], relay: &Relay) -> Result
         is_given_up: !with(Status::GivenUp).is_empty(),
         retry_in: back_off(item.attempts.unsigned_abs()),
     };
-    outbox::record_attempt(db, item, &attempt)
+    outbox::record_attempt(db, item, &attempt, keeps_history)
 }
 
 pub fn report(item: &Item, fates: &[Fate], relay: &Relay) {

@@ -34,6 +34,8 @@ pub struct Orders<'a> {
     pub review_challenge: &'a ReviewChallenge<'a>,
     /// Whether a release waits until its sender is in each `confirmed_list`.
     pub awaits_enrolment: bool,
+    /// Whether the record of a message is kept when its last copy is delivered.
+    pub keeps_history: bool,
 }
 
 type ReviewChallenge<'a> = dyn Fn(&mut Db, &Item, Vec<u8>) -> Result<Option<Vec<u8>>> + 'a;
@@ -148,7 +150,11 @@ impl<'a> Courier<'a> {
     fn record_late(&mut self, orders: &Orders) -> Result<()> {
         let Some((item, fates)) = &self.unrecorded else { return Ok(()) };
         let record = |db: &mut Db| {
-            if outbox::claim_again(db, item)? { attempt::record(db, item, fates, orders.relay) } else { Ok(()) }
+            if outbox::claim_again(db, item)? {
+                attempt::record(db, item, fates, orders.relay, orders.keeps_history)
+            } else {
+                Ok(())
+            }
         };
         self.store.connect()?.transaction(record)?;
         self.mark_recorded();
@@ -195,8 +201,8 @@ impl<'a> Courier<'a> {
             stored => stored,
         };
         let Some(content) = content else { return outbox::withdraw(db, item.id) };
-        let fates = match item.recipients.is_empty() {
-            true => vec![Fate::Refused("the message has no recipients".into())],
+        let fates = match item.recipients.iter().all(String::is_empty) {
+            true => item.recipients.iter().map(|_| Fate::Refused("the message has no recipients".into())).collect(),
             false => match self.send(&item, &content, orders)? {
                 Some(fates) => fates,
                 None => return outbox::take_turn_back(db, &item),
@@ -205,7 +211,7 @@ impl<'a> Courier<'a> {
         self.state.queues.lock().extend(item.sender_queue.clone().map(|queue| (queue, Instant::now())));
         attempt::report(&item, &fates, orders.relay);
         let (item, fates) = self.unrecorded.insert((item, fates));
-        attempt::record(db, item, fates, orders.relay)
+        attempt::record(db, item, fates, orders.relay, orders.keeps_history)
     }
 
     /// None when the relay cannot be reached.

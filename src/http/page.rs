@@ -16,6 +16,7 @@ use crate::base::{clock, text};
 use crate::config::profile::{Profile, Profiles};
 use crate::confirm::link::{Outcome, Visit};
 use crate::store::Record;
+use crate::store::history::{CopyFate, CopyState};
 
 const BUILT_IN_TEMPLATE: &str = include_str!("../../etc/confirm.page.mustache");
 const UNAVAILABLE: &str = "unavailable";
@@ -65,10 +66,12 @@ impl Pages {
         let template = Template::load(profile.page_template.as_deref(), BUILT_IN_TEMPLATE)?;
         let mut pages = Pages { template, admin_address: profile.admin_address.clone(), dress: Dress::default() };
         let message = json!({"id": "1", "subject": "s", "recipients": ["r"], "created": clock::iso(0)});
-        let (sender, reference) = ("s".into(), "r".into());
+        let fate = |state| CopyFate { number: 1, subject: "s".into(), recipient: "r".into(), state, since: 0 };
         let full = Visit {
-            sender,
-            reference,
+            sender: "s".into(),
+            reference: "r".into(),
+            fates: CopyState::ALL.iter().copied().map(Some).chain([None]).map(fate).collect(),
+            is_partly_refused: true,
             route: Some("r".into()),
             held: vec![message],
             changed: 1,
@@ -105,6 +108,7 @@ impl Pages {
 
     fn render(&self, section: &str, visit: &Visit, cause: &str) -> Result<String> {
         let ids: Vec<_> = visit.held.iter().filter_map(|message| message["id"].as_str()).collect();
+        let yes_if = |holds| if holds { "yes" } else { "" };
         let mut values = texts([
             (section, "yes"),
             ("sender_address", &visit.sender),
@@ -113,11 +117,15 @@ impl Pages {
             ("route", visit.route.as_deref().unwrap_or_default()),
             ("muted_until", &visit.muted_until.map(clock::iso_day).unwrap_or_default()),
             ("changed", &if visit.changed > 0 { visit.changed.to_string() } else { String::new() }),
-            ("has_messages", if ids.is_empty() { "" } else { "yes" }),
+            ("has_messages", yes_if(!ids.is_empty())),
+            ("has_fates", yes_if(!visit.fates.is_empty())),
+            ("has_failed", yes_if(visit.fates.iter().any(|copy| copy.state == Some(CopyState::Failed)))),
+            ("partly_refused", yes_if(visit.is_partly_refused)),
             ("cause", cause),
         ]);
         values.insert("message_ids".into(), Data::String(ids.join(" ")));
         values.insert("messages".into(), Data::Vec(visit.held.iter().map(message).collect()));
+        values.insert("fates".into(), Data::Vec(visit.fates.iter().map(fate).collect()));
         self.template.html(&Data::Map(values))
     }
 }
@@ -136,6 +144,16 @@ fn message(held: &Record) -> Data {
         ("recipient_address", &recipients.join(", ")),
         ("iso_time", created),
         ("time", &created.get(..16).map(|minute| minute.replace('T', " ") + " UTC").unwrap_or_default()),
+    ]))
+}
+
+fn fate(copy: &CopyFate) -> Data {
+    Data::Map(texts([
+        (&format!("is_{}", copy.state.map_or("removed", Named::name)), "yes"),
+        ("subject", &copy.subject),
+        ("recipient_address", &copy.recipient),
+        ("iso_time", &clock::iso(copy.since)),
+        ("time", &clock::to_the_minute(copy.since)),
     ]))
 }
 

@@ -3,20 +3,21 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::request;
+use super::{held, request};
 use crate::auth::Authenticator;
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
 use crate::base::sync::{Bell, RwLock};
 use crate::config::Settings;
-use crate::confirm::{Confirm, Directory};
+use crate::confirm::held::{Backlog, HeldMail};
+use crate::confirm::{Confirm, Directory, Recipients};
 use crate::delivery::Signer;
 use crate::dns::{self, Lookups, Resolver};
 use crate::greylist::Greylist;
 use crate::ledger::blocking::BlockedUsers;
 use crate::ledger::{self, Ledger};
 use crate::review::Review;
-use crate::store::changes::{self, Changes, Mark};
+use crate::store::changes::{self, Change, Changes, Mark, Topic};
 use crate::store::{Db, MAIL_PATIENCE, Store, schema};
 
 pub struct Shared {
@@ -27,6 +28,7 @@ pub struct Shared {
     pub ledger_queue: ledger::Queue,
     /// Rung when there is new mail in the outbox.
     pub outbox_bell: Bell,
+    pub backlog: Backlog,
     last_in_step: RwLock<Option<Instant>>,
 }
 
@@ -39,6 +41,7 @@ impl Shared {
             blocked_users: BlockedUsers::default(),
             ledger_queue: ledger::Queue::default(),
             outbox_bell: Bell::default(),
+            backlog: Backlog::default(),
             last_in_step: RwLock::default(),
         }))
     }
@@ -75,12 +78,18 @@ impl Services {
             false => Key::new(&crate::base::random::bytes::<32>()),
         };
         let greylist = shared.policy.greylisting(&settings, &shared.store)?;
-        let confirm = Confirm::new(settings.clone(), key.clone(), shared.store.clone(), shared.directory.clone())?;
+        let confirm = Confirm::new(
+            settings.clone(),
+            key.clone(),
+            shared.store.clone(),
+            shared.directory.clone(),
+            held::prospects,
+        )?;
         let resolver = dns::resolver(&settings.dns);
         let authenticator = settings.auth.as_ref().map(|auth| Authenticator::new(resolver.clone(), auth.into()));
         Ok(Services {
             ledger: Ledger::new(&settings)?,
-            review: Review::new(&settings, &key, &shared.store, confirm.scoping()),
+            review: Review::new(&settings, &key, &shared.store, confirm.held.clone()),
             signer: Signer::load(&settings)?,
             resolver,
             authenticator,
@@ -136,4 +145,13 @@ impl Services {
             None => Err(Kind::Unavailable.error("database: not reached since start-up")),
         }
     }
+}
+
+/// For a command that needs no key, and has nothing in memory yet.
+pub fn held_mail_for_command(db: &mut Db, settings: &Arc<Settings>) -> Result<HeldMail> {
+    let directory = Directory::new(0);
+    let needed = [Topic::Recipients, Topic::Owners].map(|topic| (topic, Change::Everything));
+    directory.follow(db, &needed.into(), settings.limits.pattern_size)?;
+    let recipients = Recipients::new(settings, Arc::new(directory))?;
+    Ok(HeldMail::new(settings.clone(), Arc::new(recipients), held::prospects))
 }

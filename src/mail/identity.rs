@@ -32,9 +32,14 @@ pub fn untagged(identity: &str) -> Option<String> {
         .then(|| format!("{name}@{domain}"))
 }
 
+/// The identity itself when it has no tag.
+pub fn without_tag(identity: &str) -> Cow<'_, str> {
+    untagged(identity).map_or(Cow::Borrowed(identity), Cow::Owned)
+}
+
 /// Whether two identities differ in their `+tag` at most.
 pub fn are_one_mailbox(one: &str, other: &str) -> bool {
-    one == other || untagged(one).as_deref().unwrap_or(one) == untagged(other).as_deref().unwrap_or(other)
+    one == other || without_tag(one) == without_tag(other)
 }
 
 fn without_batv(local: &str) -> Option<&str> {

@@ -7,8 +7,8 @@ mod hold;
 mod refusal;
 
 use crate::base::named::named;
-pub use hold::{HoldReason, Question};
-pub use refusal::RefusalReason;
+pub use hold::{HoldReason, Implication, Question, Waiting};
+pub use refusal::{MailFate, RefusalReason};
 
 named! {
     pub enum PassReason {

@@ -34,12 +34,35 @@ named! {
     }
 }
 
+/// What the record says of the mail that a challenge was about.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum MailFate {
+    Delivered,
+    NotDelivered,
+    /// There is no record, or the copies' fates differ.
+    #[default]
+    Unclear,
+}
+
+impl MailFate {
+    /// What a sender is told whose reply comes too late.
+    pub fn reply_when_expired(self) -> &'static str {
+        match self {
+            MailFate::Delivered => "550 5.7.1 This confirmation has expired, but your original message was delivered",
+            MailFate::NotDelivered => {
+                "550 5.7.1 This confirmation has expired; please send your original message again"
+            }
+            MailFate::Unclear => "550 5.7.1 This confirmation has expired; if your message has not arrived, write anew",
+        }
+    }
+}
+
 impl RefusalReason {
     /// What the client is told.
     pub fn reply(self) -> &'static str {
         use RefusalReason::*;
         match self {
-            ResponseExpired => "550 5.7.1 This confirmation has expired; please send your original message again",
+            ResponseExpired => MailFate::Unclear.reply_when_expired(),
             ResponseWrong => "550 5.7.1 The confirmation code is wrong; reply to the challenge and keep its subject",
             ResponseWithoutToken => {
                 "550 5.7.1 Nothing was confirmed; reply to the challenge again, and keep its subject as it is"

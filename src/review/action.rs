@@ -1,18 +1,21 @@
 //! What an owner can do with a message, by mail or on the page.
 
+use std::collections::BTreeSet;
+
 use log::Level;
 
+use super::share::Share;
 use super::{Review, token};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
-use crate::confirm::operations::Subject;
+use crate::confirm::held::Deed;
+use crate::confirm::operations::{self, Subject};
 use crate::confirm::{automatic, recipient_key};
 use crate::logging::{Line, counters};
 use crate::mail::{Address, Envelope, Headers};
-use crate::reason::{HoldReason, RefusalReason};
-use crate::store::mailboxes::{self, Held};
+use crate::reason::RefusalReason;
+use crate::store::copies::{self, Batch, Cause, HeldCopy};
 use crate::store::senders::{self, State};
-use crate::store::stash::{self, Filter};
 use crate::store::{Db, digests};
 
 named! {
@@ -31,12 +34,12 @@ impl Action {
 
     /// Allow and Block are about a sender, and so need one. Blocking the name on a forgery would drop its true
     /// owner's mail.
-    pub fn offered_for(held: &Held) -> Vec<Action> {
-        let may_be_forged = held.reason.is_some_and(HoldReason::may_be_forged);
-        let has_sender = !held.has_failed && Address::written(&held.sender).is_ok();
+    pub(super) fn offered_for(share: &Share) -> Vec<Action> {
+        let may_be_forged = share.may_be_forged();
+        let has_sender = !share.has_failed() && share.has_one_sender() && Address::written(share.sender()).is_ok();
         let is_offered = |action: &Action| match action {
             Action::Release | Action::Delete => true,
-            Action::Allow => has_sender && (!may_be_forged || held.route.is_some()),
+            Action::Allow => has_sender && (!may_be_forged || share.route().is_some()),
             Action::Block => has_sender && !may_be_forged,
         };
         Action::ALL.iter().copied().filter(is_offered).collect()
@@ -78,9 +81,12 @@ pub struct Order {
 /// The copies that an order is about.
 struct Target {
     owner: String,
-    held: Held,
+    /// Whom they are held under.
+    sender: String,
+    route: Option<String>,
+    places: Vec<i32>,
     /// Each of the owner's mailboxes on the message, with the address that their rules are set for.
-    copies: Vec<(String, String)>,
+    mailboxes: Vec<(String, String)>,
 }
 
 impl Review {
@@ -104,28 +110,43 @@ impl Review {
 
     fn target(&self, db: &mut Db, order: &Order) -> Result<Result<Target, Obstacle>> {
         let Some((owner, _)) = digests::find(db, &order.digest)? else { return Ok(Err(Obstacle::Expired)) };
-        let (told, owners) = (digests::told_of(db, &order.digest, order.message)?, self.load_owners(db)?);
+        let told = digests::told_of(db, &order.digest, order.message)?;
+        let owners = self.load_owners(db)?;
         let over = if told.iter().any(|(_, is_acted_on)| *is_acted_on) { Obstacle::Used } else { Obstacle::Expired };
-        let Some(held) = mailboxes::with_ids(db, vec![order.message])?.pop() else { return Ok(Err(over)) };
-        let in_reach = |mailbox: &&String| order.is_from_page || told.contains(&(mailbox.to_string(), false));
-        let owned = |mailbox: &String| {
-            let (its_owners, name) = self.ownership(&owners, mailbox);
-            its_owners.contains(&owner).then(|| (mailbox.clone(), name))
+        let Some(message) = copies::read(db, false, &[order.message])?.pop() else { return Ok(Err(over)) };
+        let is_theirs = |mailbox: &String| {
+            (order.is_from_page || told.contains(&(mailbox.clone(), false)))
+                && self.ownership(&owners, mailbox).0.contains(&owner)
         };
-        let copies: Vec<_> = held.mailboxes.iter().filter(in_reach).filter_map(owned).collect();
-        let can_be_done = !copies.is_empty() && Action::offered_for(&held).contains(&order.action);
-        Ok(if can_be_done { Ok(Target { owner, held, copies }) } else { Err(over) })
+        // A copy that a rule refuses is not shown, so a button beside the message's other copies is not meant for it.
+        let share_with = |is_refused: bool| {
+            Share::of(&message, |copy| copy.is_refused == is_refused && copy.mailbox.as_ref().is_some_and(is_theirs))
+        };
+        let share = share_with(false).or_else(|| share_with(true));
+        let Some(share) = share.filter(|share| Action::offered_for(share).contains(&order.action)) else {
+            return Ok(Err(over));
+        };
+        let with_name = |mailbox: &str| (mailbox.to_owned(), self.ownership(&owners, mailbox).1);
+        Ok(Ok(Target {
+            sender: share.sender().into(),
+            route: share.route().map(String::from),
+            places: share.copies.iter().map(|copy| copy.place).collect(),
+            mailboxes: share.mailboxes().into_iter().map(with_name).collect(),
+            owner,
+        }))
     }
 
     /// Returns how many messages that released. `place` starts the log line: a queue id, or the listener's name.
     pub fn carry_out(&self, order: &Order, place: &str) -> Result<Result<i64, Obstacle>> {
         let done = self.store.connect()?.attempt(self.settings.dry_run, |db| {
-            // With the sender's lock taken first, a second click waits, and then finds the first one's work.
-            for held in mailboxes::with_ids(db, vec![order.message])? {
-                senders::lock(db, &Address::new(&held.sender).identity())?;
+            // With the locks taken first, a second click waits, and then finds the first one's work.
+            let held_under = copies::read(db, false, &[order.message])?.into_iter().flat_map(|message| message.copies);
+            for sender in held_under.map(|copy| copy.sender).collect::<BTreeSet<_>>() {
+                senders::lock(db, &sender)?;
             }
+            copies::lock(db, false, &[order.message])?;
             match self.target(db, order)? {
-                Ok(target) => Ok(self.apply(db, order, &target)?.map(|released| (target, released))),
+                Ok(target) => self.apply(db, order, &target).map(|released| Ok((target, released))),
                 Err(obstacle) => Ok(Err(obstacle)),
             }
         })?;
@@ -134,8 +155,8 @@ impl Review {
             Line::about(place)
                 .field("event", order.action)
                 .address("owner", &target.owner)
-                .address("from", &target.held.sender)
-                .addresses("to", target.copies.iter().map(|(mailbox, _)| mailbox.as_str()))
+                .address("from", &target.sender)
+                .addresses("to", target.mailboxes.iter().map(|(mailbox, _)| mailbox.as_str()))
                 .field("stash", order.message)
                 .field("released", released)
                 .optional("dry_run", self.settings.dry_run.then_some("yes"))
@@ -144,34 +165,37 @@ impl Review {
         }))
     }
 
-    fn apply(&self, db: &mut Db, order: &Order, target: &Target) -> Result<Result<i64, Obstacle>> {
-        let Target { owner, held, copies } = target;
-        let theirs: Vec<_> = copies.iter().map(|(mailbox, _)| mailbox.clone()).collect();
-        let own_row = mailboxes::split(db, held.id, &theirs)?;
-        let Some(own_row) = Filter::of_ids(own_row.as_slice()) else { return Ok(Err(Obstacle::Expired)) };
-        digests::note_action(
-            db,
-            &order.digest,
-            held.id,
-            theirs.iter().map(String::as_str).collect(),
-            order.action.name(),
-        )?;
+    /// Returns how many messages that released.
+    fn apply(&self, db: &mut Db, order: &Order, target: &Target) -> Result<i64> {
+        let mailboxes = target.mailboxes.iter().map(|(mailbox, _)| mailbox.as_str()).collect();
+        digests::note_action(db, &order.digest, order.message, mailboxes, order.action.name())?;
 
         // The rule comes first, so that a sender's messages go out in their order.
-        let (sender, mut released) = (Subject::Address(Address::new(&held.sender)), 0);
-        let rule = match order.action {
-            Action::Allow => Some((State::Accept, held.route.as_deref())),
-            Action::Block => Some((State::Discard, None)),
-            Action::Release | Action::Delete => None,
+        let mut released = match order.action {
+            Action::Allow => self.set_rule(db, target, State::Accept, target.route.as_deref())?,
+            Action::Block => self.set_rule(db, target, State::Discard, None)?,
+            Action::Release | Action::Delete => 0,
         };
-        for ((state, route), (_, recipient)) in
-            rule.into_iter().flat_map(|rule| copies.iter().map(move |it| (rule, it)))
-        {
-            released += self.scoping.set_rule(db, (&sender, route), &Address::new(recipient), state, owner)?;
-        }
+        let batch = Batch { imported: false, numbers: vec![order.message] };
+        let is_theirs = |_, copy: &HeldCopy| target.places.contains(&copy.place);
+        let cause = Cause::new(format!("an owner chose {}", order.action.label()), &target.owner);
         match order.action {
-            Action::Release | Action::Allow => Ok(Ok(released + stash::release(db, &own_row)?)),
-            Action::Block | Action::Delete => stash::delete(db, &own_row).map(|_| Ok(0)),
+            Action::Release | Action::Allow => {
+                released += self.held.act_on_batch(db, &batch, is_theirs, Deed::Release, &cause)?;
+            }
+            Action::Block | Action::Delete => {
+                _ = self.held.act_on_batch(db, &batch, is_theirs, Deed::Delete, &cause)?
+            }
         }
+        Ok(released)
+    }
+
+    /// Sets a rule for each of the owner's mailboxes on the message. Returns how many messages that released.
+    fn set_rule(&self, db: &mut Db, target: &Target, state: State, route: Option<&str>) -> Result<i64> {
+        let sender = Subject::Address(Address::new(&target.sender));
+        for (_, name) in &target.mailboxes {
+            operations::set_scoped_rule(db, (&sender, route), &Address::new(name), state, &target.owner)?;
+        }
+        self.held.judge_first_batch(db, &target.sender)
     }
 }

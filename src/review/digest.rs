@@ -17,7 +17,7 @@ impl Review {
     pub fn send_digests(&self, dry_run: bool, mut each: impl FnMut(&str, usize) -> Result<()>) -> Result<()> {
         let mut db = self.store.connect()?;
         let mut work = |db: &mut Db| {
-            self.scoping.assign_mailboxes(db)?;
+            self.held.assign_mailboxes(db)?;
             let owners = self.load_owners(db)?;
             for (owner, mailboxes) in self.mailboxes_by_owner(db, &owners, |_| true)? {
                 if let Some(listed) = db.transaction(|db| self.send_digest(db, &self.scope(&owner, &mailboxes)))? {
@@ -40,7 +40,7 @@ impl Review {
     fn write(&self, scope: &Scope, reference: &str, contents: &Contents) -> Vec<u8> {
         let from = without_needless_quotes(self.own.address.as_str());
         let letter = Letter {
-            entries: contents.listed.iter().map(|entry| Shown::of(entry, scope.mailboxes)).collect(),
+            entries: contents.listed.iter().filter_map(|entry| Shown::of(entry, scope.mailboxes)).collect(),
             counted: &contents.counted,
             listed_before: contents.listed_before,
             address: &from,

@@ -4,10 +4,9 @@ use std::fmt::Write;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::entry::in_words;
 use super::{Action, Shown};
 use crate::base::text;
-use crate::store::digests::Cause;
+use crate::reason::Waiting;
 
 const IN_MAILTO: &AsciiSet = &NON_ALPHANUMERIC.remove(b'@').remove(b'.').remove(b'-').remove(b'_');
 const LONGEST_QUOTE: usize = 100;
@@ -27,7 +26,7 @@ sender's own: do not trust it.
 
 pub struct Letter<'a> {
     pub entries: Vec<Shown>,
-    pub counted: &'a [(Cause, i64)],
+    pub counted: &'a [(Waiting, i64)],
     pub listed_before: i64,
     /// The review address.
     pub address: &'a str,
@@ -95,7 +94,7 @@ impl Letter<'_> {
         if !self.counted.is_empty() {
             out.push_str("There is no room here for the rest:\n\n");
             for (cause, count) in self.counted {
-                let _ = writeln!(out, "{count:7}  {}", in_words(*cause));
+                let _ = writeln!(out, "{count:7}  {}", cause.in_words());
             }
             let _ = match self.page_url {
                 Some(_) => writeln!(out, "\nThe page has them all.\n"),

@@ -1,8 +1,9 @@
 //! A held message in an owner's words.
 
 use super::Action;
+use super::share::Share;
 use crate::base::clock;
-use crate::store::digests::{Cause, Entry};
+use crate::store::digests::Entry;
 
 /// `sender`, `subject` and `route` are a stranger's text.
 pub struct Shown {
@@ -19,37 +20,19 @@ pub struct Shown {
 }
 
 impl Shown {
-    /// `mailboxes` are the reader's.
-    pub fn of(entry: &Entry, mailboxes: &[String]) -> Shown {
-        let held = &entry.held;
-        let mut recipients: Vec<_> =
-            held.mailboxes.iter().filter(|mailbox| mailboxes.contains(mailbox)).cloned().collect();
-        recipients.sort();
-        recipients.dedup();
-        Shown {
-            id: held.id,
-            sender: held.sender.clone(),
+    /// `mailboxes` are the reader's. None when their copies have just gone.
+    pub fn of(entry: &Entry, mailboxes: &[String]) -> Option<Shown> {
+        let is_theirs = |mailbox: &String| mailboxes.contains(mailbox);
+        let share = Share::of(&entry.message, |copy| !copy.is_refused && copy.mailbox.as_ref().is_some_and(is_theirs))?;
+        Some(Shown {
+            id: entry.message.id.number,
+            sender: share.sender().into(),
             subject: entry.subject.clone(),
-            recipients,
+            recipients: share.mailboxes().into_iter().map(String::from).collect(),
             time: clock::to_the_minute(entry.arrived),
-            why: in_words(entry.cause),
-            route: held.route.clone(),
-            actions: Action::offered_for(held),
-        }
-    }
-}
-
-pub fn in_words(cause: Cause) -> &'static str {
-    match cause {
-        Cause::Failed => "It was released, but could not be delivered.",
-        Cause::Mixed => "It also went to someone whose rules differ.",
-        Cause::Unasked => "Our request to confirm did not reach the sender.",
-        Cause::Automatic => "A program sent it, so nobody could be asked to confirm.",
-        Cause::NewRoute => "The sender is known, but it came a new way and may be forged.",
-        Cause::Unverified => "We could not tell whether the sender's address is real.",
-        Cause::Pending => "The sender has been asked to confirm, and has not yet.",
-        Cause::Forged => "The sender's address is probably forged.",
-        Cause::Spam => "The spam filter marked it.",
-        Cause::Rejected => "The sender is blocked at this address.",
+            why: entry.cause.in_words(),
+            route: share.route().map(String::from),
+            actions: Action::offered_for(&share),
+        })
     }
 }

@@ -4,6 +4,7 @@ mod action;
 mod digest;
 mod digest_text;
 mod entry;
+mod share;
 pub mod token;
 mod visit;
 
@@ -13,7 +14,8 @@ use std::sync::Arc;
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::config::{self, Settings};
-use crate::confirm::{Owners, Scoping, recipient_key};
+use crate::confirm::held::HeldMail;
+use crate::confirm::{Owners, recipient_key};
 use crate::store::digests::Scope;
 use crate::store::{Db, Store, mailboxes};
 pub use action::{Action, Obstacle, Order};
@@ -28,13 +30,13 @@ pub struct Review {
     own: config::review::Review,
     key: Key,
     store: Store,
-    scoping: Scoping,
+    held: HeldMail,
 }
 
 impl Review {
-    pub fn new(settings: &Arc<Settings>, key: &Key, store: &Store, scoping: Scoping) -> Option<Review> {
+    pub fn new(settings: &Arc<Settings>, key: &Key, store: &Store, held: HeldMail) -> Option<Review> {
         let own = settings.review.clone()?;
-        Some(Review { settings: settings.clone(), own, key: key.clone(), store: store.clone(), scoping })
+        Some(Review { settings: settings.clone(), own, key: key.clone(), store: store.clone(), held })
     }
 
     /// The owner of what nobody else owns.
@@ -49,7 +51,7 @@ impl Review {
 
     /// A mailbox's owners, and the address that their rules are set for.
     fn ownership(&self, owners: &Owners, mailbox: &str) -> (Vec<String>, String) {
-        let ownership = owners.of(&self.scoping.recipients.names(mailbox));
+        let ownership = owners.of(&self.held.recipients.names(mailbox));
         let mut named: Vec<_> = ownership.owners.into_iter().map(String::from).collect();
         named.extend(named.is_empty().then(|| self.default_owner()));
         (named, ownership.name.unwrap_or(mailbox).to_owned())

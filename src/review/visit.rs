@@ -6,8 +6,9 @@ use super::{Action, Obstacle, Order, Review, Shown, token};
 use crate::base::error::Result;
 use crate::base::text;
 use crate::store::Db;
+use crate::store::copies::Id;
 use crate::store::digests::{self, Scope};
-use crate::store::stash::{self, Id};
+use crate::store::stash;
 
 pub const ENTRIES_A_PAGE: usize = 25;
 const LINK_LASTS: Duration = Duration::from_secs(7 * 86_400);
@@ -50,7 +51,8 @@ impl Review {
         // The last entry of the last page may just have gone.
         let skipped = skip.min(total.saturating_sub(1) / ENTRIES_A_PAGE * ENTRIES_A_PAGE);
         let page = digests::page(db, &scope, skipped, ENTRIES_A_PAGE)?;
-        let entries = page.iter().map(|entry| Ok((Shown::of(entry, &mailboxes), preview(db, entry.held.id)?)));
+        let entries = page.iter().filter_map(|entry| Shown::of(entry, &mailboxes));
+        let entries = entries.map(|shown| preview(db, shown.id).map(|preview| (shown, preview)));
         Ok(Ok(Visit { entries: entries.collect::<Result<_>>()?, owner, result, skipped, total }))
     }
 }

@@ -57,23 +57,34 @@ pub fn find(db: &mut Db, reference: &str) -> Result<Option<Challenge>> {
 pub fn queue_at_once(db: &mut Db, written: &Written, queue_id: Option<&str>, makes_pending: bool) -> Result<()> {
     let Written { challenge, from, message, template_hash } = written;
     let Challenge { reference, sender, recipient, route } = challenge;
-    db.execute(
-        "SELECT queue_challenge($1, $2, $3, $4, $5, $6, false, $7, $8, $9, $10, true, $11)",
-        args![
-            &challenge.identity(),
-            sender,
-            recipient,
-            Address::new(sender).domain(),
-            route.as_ref(),
-            reference,
-            queue_id,
-            from,
-            &message[..],
-            template_hash,
-            makes_pending
-        ],
-    )?;
-    db.execute("UPDATE outbox SET has_turn = true WHERE is_verified AND ref = $1", args![reference]).map(drop)
+    let identity = challenge.identity();
+    if makes_pending {
+        db.execute("SELECT make_pending($1, $2)", args![&identity, reference])?;
+    }
+    let sql = "WITH asked AS (
+                   INSERT INTO challenge_refs (ref, identity, sender, recipient, domain, is_repeat, route, queue_id, template)
+                   VALUES ($1, $2, $3, $4, $5, false, $6, $7, $8))
+               INSERT INTO outbox (kind, ref, queue_id, sender, recipients, content, is_verified, has_turn)
+               VALUES ('challenge', $1, $7, $9, json_build_array($3), $10, true, true)";
+    let domain = Address::new(sender).domain().to_owned();
+    let arguments = args![
+        reference,
+        &identity,
+        sender,
+        recipient,
+        &domain,
+        route.as_ref(),
+        queue_id,
+        template_hash,
+        from,
+        &message[..]
+    ];
+    db.execute(sql, arguments).map(drop)
+}
+
+/// Whether a question about a route can be answered although none of its mail is left.
+pub fn outlives_mail(db: &mut Db, identity: &str, route: &str, time_to_live: Duration) -> Result<bool> {
+    db.value("SELECT challenge_outlives_mail($1, $2, $3)", args![identity, route, time_to_live])
 }
 
 /// Notes that a challenge has been written anew, perhaps from another template.

@@ -73,7 +73,7 @@ impl Db {
 
     /// A transaction for one of many small steps through large tables. After a flood the statistics are stale, and the
     /// planner would read a whole table for each step.
-    pub(super) fn by_index<T>(&mut self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
+    pub fn by_index<T>(&mut self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T> {
         self.transaction(|db| {
             db.script("SET LOCAL enable_seqscan = off")?;
             let value = work(db)?;

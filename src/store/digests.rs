@@ -1,30 +1,13 @@
 //! The tables `digests` and `digest_entries`: what each owner has been told of, and what they have done about it.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-use super::mailboxes::{HELD_COLUMNS, Held, IS_FOR};
+use super::copies::{self, Message};
 use super::stash::{SUBJECT, subject_in_words};
 use super::{Argument, Db, args};
 use crate::base::error::Result;
-use crate::base::named::{Named, named};
-
-named! {
-    /// Why a message waits, with the likeliest to be honest first. Most are the reason that it is held for.
-    pub enum Cause {
-        Failed = "failed",
-        Mixed = "mixed",
-        /// Its challenge was refused, given up or withdrawn.
-        Unasked = "unconfirmed",
-        Automatic = "automatic",
-        NewRoute = "new_route",
-        Unverified = "unverified",
-        /// A challenge covers it.
-        Pending = "pending",
-        Forged = "forged",
-        Spam = "spam",
-        Rejected = "rejected",
-    }
-}
+use crate::reason::{HoldReason, Waiting};
 
 /// Which held mail is one owner's to see.
 pub struct Scope<'a> {
@@ -35,27 +18,40 @@ pub struct Scope<'a> {
 }
 
 impl Scope<'_> {
-    /// `$1` to `$5`, and then `more`.
+    /// `$1` to `$7`, and then `more`.
     fn arguments(&self, more: Vec<Argument>) -> Vec<Argument> {
         let mailboxes: Vec<_> = self.mailboxes.iter().map(String::as_str).collect();
-        args![mailboxes, self.time_to_live, self.includes_pending, Cause::names(), self.owner]
-            .into_iter()
-            .chain(more)
-            .collect()
+        let causes = || Waiting::all().into_iter();
+        let in_order: Vec<_> = causes().map(Waiting::name).collect();
+        let unwanted: Vec<_> = causes().filter(|cause| cause.is_likely_unwanted()).map(Waiting::name).collect();
+        let own =
+            args![mailboxes, self.time_to_live, self.includes_pending, in_order, self.owner, challenged(), unwanted];
+        [own, more].concat()
     }
 }
 
-/// The mail in a scope. `OFFSET 0` has each cause worked out once.
+/// The reasons of the mail that a challenge may cover.
+fn challenged() -> Vec<&'static str> {
+    HoldReason::names_where(|reason| reason.question().is_some())
+}
+
+fn cause_named(name: &str) -> Waiting {
+    Waiting::all().into_iter().find(|cause| cause.name() == name).unwrap_or(Waiting::Held(HoldReason::Unverified))
+}
+
+/// The copies in a scope. `OFFSET 0` has each cause worked out once.
+const WAITING_COPIES: &str = "SELECT * FROM (
+        SELECT c.stash_id AS id, c.mailbox, c.sender, m.created, c.evidence = 'verified' IS TRUE AS is_verified,
+               CASE WHEN c.state = 'failed' THEN 'failed'
+                    WHEN c.reason <> ALL ($6) THEN c.reason
+                    WHEN unasked_since(c.sender, c.route, m.created, $2) IS NULL THEN 'pending' ELSE c.reason END AS cause
+        FROM stash_copies c, LATERAL (SELECT created FROM stash WHERE id = c.stash_id OFFSET 0) AS m
+        WHERE c.mailbox = ANY ($1) AND c.state <> 'releasing' AND NOT c.is_refused OFFSET 0) AS held
+    WHERE $3 OR cause <> 'pending'";
+
+/// The messages in a scope, each with the cause of the copy that ranks first.
 fn waiting() -> String {
-    format!(
-        r#"SELECT * FROM (
-               SELECT id, created, sender, mailboxes, strpos(facts, '"evidence":"verified"') > 0 IS TRUE AS is_verified,
-                      CASE WHEN state = 'failed' THEN 'failed'
-                           WHEN reason NOT IN ('unconfirmed', 'new_route') THEN reason
-                           WHEN unasked_since(sender, reason, route, created, $2) IS NULL THEN 'pending' ELSE reason END AS cause
-               FROM stash m WHERE {IS_FOR} AND state <> 'releasing' OFFSET 0) AS held
-           WHERE $3 OR cause <> 'pending'"#
-    )
+    format!("SELECT DISTINCT ON (id) * FROM ({WAITING_COPIES}) AS copies ORDER BY id, array_position($4, cause)")
 }
 
 /// The `id`, `cause` and `place` of each of `rows`: in the order of `first`, and then the likeliest to be honest first.
@@ -63,7 +59,7 @@ fn waiting() -> String {
 fn ranked(rows: &str, first: &str) -> String {
     format!(
         "SELECT id, cause, row_number() OVER (
-             ORDER BY {first} cause <> 'failed', cause IN ('forged', 'spam', 'rejected'), nth > 5, cause = 'pending',
+             ORDER BY {first} cause <> 'failed', cause = ANY ($7), nth > 5, cause = 'pending',
                       NOT is_verified, array_position($4, cause), created DESC, id) AS place
          FROM (SELECT *, row_number() OVER (PARTITION BY sender ORDER BY created DESC) AS nth FROM ({rows}) AS w) AS counted
          ORDER BY place"
@@ -79,8 +75,9 @@ fn was_told(condition: &str) -> String {
 }
 
 pub struct Entry {
-    pub held: Held,
-    pub cause: Cause,
+    /// With all its copies, whoever owns them.
+    pub message: Message,
+    pub cause: Waiting,
     pub subject: String,
     pub arrived: i64,
 }
@@ -88,20 +85,26 @@ pub struct Entry {
 /// The entries for the `id` and `cause` of each row of `chosen`, in the order of its `place`.
 fn entries(db: &mut Db, chosen: &str, arguments: Vec<Argument>) -> Result<Vec<Entry>> {
     let sql = format!(
-        "SELECT {HELD_COLUMNS}, cause, {SUBJECT}, coalesce(extract(epoch FROM m.created), 0)::bigint
+        "SELECT id, cause, {SUBJECT}, coalesce(extract(epoch FROM m.created), 0)::bigint
          FROM ({chosen}) AS chosen JOIN stash m USING (id) ORDER BY place"
     );
-    let entry = |row: &postgres::Row| Entry {
-        held: Held::of(row),
-        cause: Cause::from_name(row.get(7)).unwrap_or(Cause::Unverified),
-        subject: subject_in_words(row.get(8)),
-        arrived: row.get(9),
+    let rows = db.query(&sql, arguments)?;
+    let numbers: Vec<i64> = rows.iter().map(|row| row.get(0)).collect();
+    let messages = copies::read(db, false, &numbers)?.into_iter();
+    let mut messages: HashMap<_, _> = messages.map(|message| (message.id.number, message)).collect();
+    let entry = |row: &postgres::Row| {
+        Some(Entry {
+            message: messages.remove(&row.get(0))?,
+            cause: cause_named(row.get(1)),
+            subject: subject_in_words(row.get(2)),
+            arrived: row.get(3),
+        })
     };
-    Ok(db.query(&sql, arguments)?.iter().map(entry).collect())
+    Ok(rows.iter().filter_map(entry).collect())
 }
 
 pub fn page(db: &mut Db, scope: &Scope, skip: usize, most: usize) -> Result<Vec<Entry>> {
-    entries(db, &format!("{} OFFSET $6 LIMIT $7", ranked(&waiting(), "")), scope.arguments(args![skip, most]))
+    entries(db, &format!("{} OFFSET $8 LIMIT $9", ranked(&waiting(), "")), scope.arguments(args![skip, most]))
 }
 
 pub fn count(db: &mut Db, scope: &Scope) -> Result<usize> {
@@ -113,7 +116,7 @@ pub fn count(db: &mut Db, scope: &Scope) -> Result<usize> {
 pub struct Contents {
     pub listed: Vec<Entry>,
     /// What waits besides, and no digest has listed.
-    pub counted: Vec<(Cause, i64)>,
+    pub counted: Vec<(Waiting, i64)>,
     /// How many that an earlier digest listed are still there.
     pub listed_before: i64,
 }
@@ -123,36 +126,38 @@ pub fn compile(db: &mut Db, scope: &Scope, reference: &str, most: usize) -> Resu
     db.execute("SELECT pg_advisory_xact_lock(hashtextextended($1, 2001))", args![scope.owner])?;
     let sql = format!(
         "INSERT INTO digest_entries (stash_id, mailbox, digest)
-         SELECT DISTINCT id, whose, $6 FROM ({}) AS w, unnest(mailboxes) AS whose WHERE whose = ANY ($1) AND NOT {}",
-        waiting(),
-        was_told("e.mailbox = whose")
+         SELECT DISTINCT id, mailbox, $8 FROM ({WAITING_COPIES}) AS w WHERE NOT {}",
+        was_told("e.mailbox = w.mailbox")
     );
     if db.execute(&sql, scope.arguments(args![reference]))? == 0 {
         return Ok(None);
     }
     db.execute("INSERT INTO digests (ref, owner) VALUES ($1, $2)", args![reference, scope.owner])?;
 
-    let (is_new, was_listed) = (was_told("e.digest = $6"), was_told("e.is_listed AND e.mailbox = ANY ($1)"));
+    let is_new = was_told("e.digest = $8");
+    let was_listed = was_told("e.is_listed AND e.mailbox = ANY ($1)");
     let marked = format!("SELECT *, {is_new} AS is_new, {was_listed} AS was_listed FROM ({}) AS w OFFSET 0", waiting());
     let unlisted = format!("SELECT * FROM ({marked}) AS marked WHERE is_new OR NOT was_listed");
-    let chosen = format!("{} LIMIT $7", ranked(&unlisted, "NOT is_new,"));
+    let chosen = format!("{} LIMIT $9", ranked(&unlisted, "NOT is_new,"));
     let listed = entries(db, &chosen, scope.arguments(args![reference, most]))?;
 
-    let ids = || listed.iter().map(|entry| entry.held.id).collect::<Vec<_>>();
+    let ids = || listed.iter().map(|entry| entry.message.id.number).collect::<Vec<_>>();
     let sql = format!(
-        "SELECT CASE WHEN NOT {was_listed} THEN cause END, count(*) FROM ({}) AS w WHERE id <> ALL ($6) GROUP BY 1",
+        "SELECT CASE WHEN NOT {was_listed} THEN cause END, count(*) FROM ({}) AS w WHERE id <> ALL ($8) GROUP BY 1",
         waiting()
     );
-    let (mut counted, mut listed_before) = (Vec::new(), 0);
+    let mut counted = Vec::new();
+    let mut listed_before = 0;
     for row in db.query(&sql, scope.arguments(args![ids()]))? {
         match row.get::<_, Option<&str>>(0) {
-            Some(cause) => counted.push((Cause::from_name(cause).unwrap_or(Cause::Unverified), row.get(1))),
+            Some(cause) => counted.push((cause_named(cause), row.get(1))),
             None => listed_before = row.get(1),
         }
     }
-    counted.sort();
+    counted.sort_by_key(|(cause, _)| cause.rank());
     let sql = "INSERT INTO digest_entries (stash_id, mailbox, digest, is_listed)
-               SELECT DISTINCT id, whose, $2, true FROM stash, unnest(mailboxes) AS whose WHERE id = ANY ($3) AND whose = ANY ($1)
+               SELECT DISTINCT stash_id, mailbox, $2, true FROM stash_copies
+               WHERE stash_id = ANY ($3) AND mailbox = ANY ($1) AND state <> 'releasing' AND NOT is_refused
                ON CONFLICT (stash_id, mailbox, digest) DO UPDATE SET is_listed = true";
     db.execute(sql, args![scope.mailboxes.iter().map(String::as_str).collect::<Vec<_>>(), reference, ids()])?;
     Ok(Some(Contents { listed, counted, listed_before }))
@@ -191,9 +196,11 @@ pub fn note_action(db: &mut Db, reference: &str, id: i64, mailboxes: Vec<&str>, 
     db.execute(sql, args![reference, id, mailboxes, action]).map(drop)
 }
 
-/// Makes a message news again.
-pub(super) fn forget_entries(db: &mut Db, id: i64) -> Result<()> {
-    db.execute("DELETE FROM digest_entries WHERE stash_id = $1", args![id]).map(drop)
+/// Makes the copies at these places news again.
+pub(super) fn forget_entries(db: &mut Db, id: i64, places: Vec<i64>) -> Result<()> {
+    let sql = "DELETE FROM digest_entries
+               WHERE stash_id = $1 AND mailbox IN (SELECT mailbox FROM stash_copies WHERE stash_id = $1 AND place = ANY ($2))";
+    db.execute(sql, args![id, places]).map(drop)
 }
 
 /// Entries that were acted on stay as long as their digest, so that a used token is known as such.
@@ -209,9 +216,10 @@ pub fn forget_old(db: &mut Db, keep: Duration) -> Result<()> {
 
 /// How many messages have been without a challenge for this long, with some owner not told.
 pub fn count_untold(db: &mut Db, time_to_live: Duration, longer_than: Duration) -> Result<i64> {
-    let sql = "SELECT count(*) FROM stash
-               WHERE state = 'held' AND created < now() - $2 * interval '1 s'
-                 AND CASE WHEN EXISTS (SELECT FROM unnest(coalesce(mailboxes, '{\"\"}')) AS whose WHERE told_at(id, whose, created) IS NULL)
-                          THEN unasked_since(sender, reason, route, created, $1) < now() - $2 * interval '1 s' END";
-    db.value(sql, args![time_to_live, longer_than])
+    let sql = "SELECT count(DISTINCT m.id) FROM stash m JOIN stash_copies c ON c.stash_id = m.id
+               WHERE c.state = 'held' AND NOT c.is_refused AND m.created < now() - $2 * interval '1 s'
+                 AND CASE WHEN told_at(m.id, c.mailbox, m.created) IS NOT NULL THEN false
+                          WHEN c.reason <> ALL ($3) THEN true
+                          ELSE unasked_since(c.sender, c.route, m.created, $1) < now() - $2 * interval '1 s' END";
+    db.value(sql, args![time_to_live, longer_than, challenged()])
 }

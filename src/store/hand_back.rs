@@ -1,10 +1,14 @@
 //! Making the tables safe for the Python postconfirm again. It reads only `message`, deletes a row that has none,
 //! and finds a sender only as they typed their address.
 
+use super::copies::REASON_OF_IMPORTED;
 use super::{Db, args};
 use crate::base::error::Result;
+use crate::base::named::Named;
 
 const TABLES: [&str; 2] = ["stash", "stash_static"];
+/// A message that is set aside keeps its copies, so the triggers on `stash` must not take its move for a deletion.
+const WITHOUT_TRIGGERS: &str = "SET LOCAL postconfirm.own_stash_write = on";
 
 /// A message that the Python postconfirm will not see.
 pub struct SetAside {
@@ -24,6 +28,7 @@ pub(super) fn undo(db: &mut Db) -> Result<()> {
     if !is_in_force(db)? {
         return Ok(());
     }
+    db.script(WITHOUT_TRIGGERS)?;
     TABLES.iter().try_for_each(|table| {
         db.script(&format!(
             "UPDATE {table} SET message = NULL WHERE content IS NOT NULL;
@@ -40,6 +45,7 @@ pub fn has_other_users(db: &mut Db) -> Result<bool> {
 
 /// Runs in the caller's transaction, and returns how many messages are converted.
 pub fn convert(db: &mut Db, mut visit: impl FnMut(SetAside)) -> Result<i64> {
+    db.script(WITHOUT_TRIGGERS)?;
     db.script(
         "LOCK stash, stash_static IN EXCLUSIVE MODE;
          CREATE TABLE stash_set_aside (LIKE stash, PRIMARY KEY (id));
@@ -50,22 +56,33 @@ pub fn convert(db: &mut Db, mut visit: impl FnMut(SetAside)) -> Result<i64> {
          EXCEPTION WHEN data_exception THEN
              RETURN NULL;
          END $$;
-         UPDATE stash SET message = pg_temp.as_text(content)
-         WHERE content IS NOT NULL AND state = 'held' AND reason = 'unconfirmed'
-           AND sender_identity(sender) = sender_identity(coalesce(envelope_sender, sender));
          UPDATE stash_static SET message = pg_temp.as_text(content) WHERE content IS NOT NULL",
     )?;
-    let sql = "SELECT CASE WHEN imported THEN 's' ELSE '' END || id, coalesce(envelope_sender, ''),
-                      CASE WHEN state <> 'held' THEN 'its state is ' || state WHEN reason <> 'unconfirmed' THEN NULL
+    // The Python postconfirm gives all recipients the message when its sender confirms.
+    let unfit = "CREATE TEMPORARY TABLE unfit ON COMMIT DROP AS
+                 SELECT stash_id AS id, bool_or(reason = $1) AS drew_challenge FROM stash_copies GROUP BY stash_id
+                 HAVING bool_or(state <> 'held' OR reason <> $1 OR is_refused)";
+    db.execute(unfit, args![REASON_OF_IMPORTED.name()])?;
+    db.script(
+        "ANALYZE unfit;
+         UPDATE stash m SET message = pg_temp.as_text(content)
+         WHERE content IS NOT NULL AND NOT EXISTS (SELECT FROM unfit WHERE id = m.id)
+           AND sender_identity(sender) = sender_identity(coalesce(envelope_sender, sender))",
+    )?;
+    let sql = "SELECT CASE WHEN imported THEN 's' ELSE '' END || m.id, coalesce(envelope_sender, ''),
+                      CASE WHEN state <> 'held' THEN 'its state is ' || state
+                           WHEN drew_challenge THEN 'a confirmation must not release it to all of its recipients'
+                           WHEN NOT drew_challenge THEN NULL
                            WHEN pg_temp.as_text(content) IS NULL THEN 'it is not UTF-8 text'
                            ELSE 'its author was challenged, not its envelope sender' END
-               FROM held_mail WHERE message IS NULL OR state <> 'held' ORDER BY imported, id";
+               FROM held_mail m LEFT JOIN unfit ON unfit.id = m.id AND NOT imported
+               WHERE message IS NULL OR unfit.id IS NOT NULL ORDER BY imported, m.id";
     db.each_row(sql, args![], |row| {
         visit(SetAside { id: row.get(0), sender: row.get(1), obstacle: row.get(2) });
         Ok(())
     })?;
     db.script(
-        "WITH moved AS (DELETE FROM stash WHERE message IS NULL OR state <> 'held' RETURNING *)
+        "WITH moved AS (DELETE FROM stash WHERE id IN (SELECT id FROM unfit UNION SELECT id FROM stash WHERE message IS NULL) RETURNING *)
          INSERT INTO stash_set_aside TABLE moved;
          WITH moved AS (DELETE FROM stash_static WHERE message IS NULL RETURNING *)
          INSERT INTO stash_static_set_aside TABLE moved;

@@ -1,152 +1,284 @@
-//! Putting a message into `stash`, by way of the function `hold_messages`.
+//! Putting a message into `stash`, by way of the function `hold_mail`.
+//!
+//! What is stored with a message depends on its sender: whether they have a challenge pending, for example. That can be
+//! read safely only under the sender's lock. So the caller says what it expects to be found, and the function stores
+//! the message only if it finds just that. Otherwise the caller plans anew. A new sender takes one statement this way.
 
 use std::time::Duration;
-
-use serde_json::json;
 
 use super::challenges::Written;
 use super::senders::State;
 use super::stash::PIECE;
-use super::values::{json_list, limit, without_nul_anywhere};
+use super::values::{json_list, limit};
 use super::{Db, Store, args};
 use crate::base::error::{Kind, Result};
-use crate::base::named::Named;
-use crate::mail::{Address, Envelope};
+use crate::base::json::Object;
+use crate::base::named::{Named, named};
+use crate::mail::{Address, Envelope, identity};
 use crate::reason::HoldReason;
 
 const LARGEST_IN_BATCH: usize = 32 << 10;
+/// Each further plan is needed only when someone else has changed the sender's state meanwhile.
+const MOST_PLANS: usize = 8;
 
-#[derive(Clone, Copy)]
-pub enum Stored {
-    Held {
-        challenged: bool,
-        sender_was: State,
-    },
-    TooManyHeld,
-    /// Nothing was held: the sender is settled or in `never_allow`, and the caller did not know.
-    SenderHasRule,
+named! {
+    pub enum Finding {
+        /// Their own address is settled, or in `never_allow`.
+        HasRule = "has_rule",
+        Pending = "confirm",
+        Expired = "expired",
+        /// They have as many messages held as they may.
+        Full = "full",
+        /// Their last challenge can still be answered, and none of their mail has been released since.
+        Asked = "asked",
+        /// These three are looked for only when the message has a route.
+        KnowsRoute = "knows_route",
+        Muted = "muted",
+        AskedAboutARouteToday = "asked_about_a_route_today",
+    }
 }
 
-impl Stored {
-    fn parse(answer: &str) -> Option<Stored> {
-        match answer.split_once(' ').unwrap_or((answer, "")) {
-            ("full", _) => Some(Stored::TooManyHeld),
-            ("settled", _) => Some(Stored::SenderHasRule),
-            (done, was) => Some(Stored::Held { challenged: done == "challenged", sender_was: State::from_name(was)? }),
+/// What the database knows of a sender. For a new one it is nothing.
+#[derive(Default, PartialEq, Eq)]
+pub struct Findings(String);
+
+impl Findings {
+    pub fn has(&self, finding: Finding) -> bool {
+        self.0.split(' ').any(|name| name == finding.name())
+    }
+
+    /// The state of a sender who has no rule.
+    pub fn state(&self) -> State {
+        match () {
+            _ if self.has(Finding::Pending) => State::Confirm,
+            _ if self.has(Finding::Expired) => State::Expired,
+            _ => State::Unknown,
         }
     }
 }
 
 pub struct NewMessage<'a> {
-    /// Whom it is held under: the envelope sender or the author.
-    pub sender: &'a Address,
     pub envelope: &'a Envelope,
-    /// Set when vouching for this route would let the message in.
-    pub route: Option<&'a str>,
-    /// As they were typed.
-    pub recipients: Vec<String>,
-    /// The address that each stands for.
-    pub mailboxes: Vec<&'a str>,
+    /// The one of `copies` that gives the message its sender, reason and route.
+    pub leading: &'a NewCopy<'a>,
+    pub copies: &'a [NewCopy<'a>],
+    /// The identities of everyone whom the message is from.
+    pub people: Vec<&'a str>,
     pub content: &'a [u8],
     /// Header fields of ours, to go on top at release.
     pub trace: &'a str,
     pub message_id: Option<&'a str>,
-    /// What is known about it, as JSON.
-    pub facts: &'a str,
     pub subject: &'a str,
+    pub evidence: Option<&'a str>,
+    /// What `stash show` says of it, as JSON.
+    pub facts: &'a str,
+    /// What judging it again needs, as JSON.
+    pub stored_facts: &'a str,
+    pub limits: Limits,
+}
+
+pub struct NewCopy<'a> {
+    pub recipient: &'a Address,
+    /// The names of the mailbox that the recipient stands for, with its own first.
+    pub names: Vec<String>,
+    pub is_protected: bool,
+    /// Whom it is held under: the envelope sender or an author.
+    pub sender: &'a Address,
+    /// Set when vouching for this route could let it pass.
+    pub route: Option<&'a str>,
     pub reason: HoldReason,
-    /// The sender was taken for a stranger without being looked up.
-    pub unseen: bool,
 }
 
-pub struct NewChallenge {
-    pub written: Written,
-    /// Whether to send it to a sender who has one pending.
-    pub resend: bool,
-    /// An earlier challenge that went out longer ago than this is as good as none.
+/// What the findings `Full` and `Asked` are measured by.
+pub struct Limits {
+    pub most_held: usize,
+    /// Only mail that is held for these reasons counts towards `most_held`.
+    pub counted_reasons: Vec<&'static str>,
     pub time_to_live: Duration,
-    pub is_verified: bool,
 }
 
-pub(super) struct Holding {
-    /// The SQL type `holding`, as JSON.
+#[derive(Clone, Copy)]
+pub struct NewChallenge<'a> {
+    pub written: &'a Written,
+    /// The sender has one that can still be answered.
+    pub is_repeat: bool,
+    pub is_verified: bool,
+    pub makes_pending: bool,
+}
+
+/// What to do, given some findings. Either way, `hold` returns the value.
+pub enum Plan<'a, T> {
+    Store(Option<NewChallenge<'a>>, T),
+    StoreNothing(T),
+}
+
+pub(super) struct Request {
+    /// The sender's identity without its tag.
+    person: String,
+    /// The SQL type `new_message`, as JSON.
     details: String,
     /// None when it is in `stash_pieces`.
     content: Option<Vec<u8>>,
     challenge: Option<Vec<u8>>,
 }
 
-fn hold_all(db: &mut Db, holdings: &[Holding]) -> Result<Vec<Stored>> {
-    let details: Vec<_> = holdings.iter().map(|holding| holding.details.as_str()).collect();
-    let arguments = args![
-        &format!("[{}]", details.join(",")),
-        Vec::from_iter(holdings.iter().map(|holding| holding.content.as_deref())),
-        Vec::from_iter(holdings.iter().map(|holding| holding.challenge.as_deref())),
-    ];
-    let answers: Vec<String> = db.value("SELECT hold_messages($1::json, $2, $3)", arguments)?;
-    let outcomes = answers.iter().map(|answer| Stored::parse(answer)).collect::<Option<_>>();
-    outcomes.ok_or_else(|| Kind::Refused.error("database: hold_messages gave an unknown answer"))
-}
-
 /// When this returns, what it did has committed.
-pub fn hold(store: &Store, message: &NewMessage, challenge: Option<&NewChallenge>, most_held: usize) -> Result<Stored> {
-    let (sender, content, written) = (message.sender, message.content, challenge.map(|c| &c.written));
-    let (identity, envelope) = (sender.identity(), message.envelope);
-    let mut details = json!({
-        "who": identity,
-        "given_sender": sender.as_str(),
-        "held_for": json_list(message.recipients.iter().map(String::as_str)),
-        "needs_utf8": envelope.smtputf8,
-        "trace_fields": message.trace,
-        "mta_id": envelope.queue_id,
-        "decoded_subject": message.subject,
-        "why": message.reason.name(),
-        "most_held": limit(most_held).map(|most| most.min(i64::MAX as usize)),
-        "unseen": message.unseen,
-        "resend": challenge.is_some_and(|c| c.resend),
-        "new_ref": written.map(|w| &w.challenge.reference),
-        "challenged_as": written.map(|w| &w.challenge.recipient),
-        "sender_domain": sender.domain(),
-        "challenge_from": written.map(|w| &w.from),
-        "typed_sender": envelope.sender.typed(),
-        "other_identity": Some(&*envelope.sender.identity()).filter(|other| *other != &*identity),
-        "by_way_of": message.route,
-        "its_id": message.message_id,
-        "why_held": message.facts,
-        "dsn_parameters": envelope.dsn.to_json(),
-        "verified": challenge.is_some_and(|c| c.is_verified),
-        "kept_seconds": challenge.map(|c| c.time_to_live.as_secs_f64()),
-        "template_hash": written.map(|w| &w.template_hash),
-        "its_mailboxes": message.mailboxes,
-    });
-    without_nul_anywhere(&mut details);
-    let holding = Holding {
-        details: details.to_string(),
-        content: (content.len() <= PIECE).then(|| content.into()),
-        challenge: written.map(|w| w.message[..].into()),
-    };
-    match content.len() {
-        size if size <= LARGEST_IN_BATCH => {
-            store.batchers.holds.send(holding, |all| hold_all(&mut store.connect()?, all))
-        }
-        size if size <= PIECE => Ok(hold_all(&mut store.connect()?, &[holding])?[0]),
-        _ => hold_in_pieces(&mut store.connect()?, holding, content),
+pub fn hold<'a, T>(store: &Store, message: &NewMessage, plan: impl Fn(&Findings) -> Plan<'a, T>) -> Result<T> {
+    match message.content.len() {
+        size if size <= LARGEST_IN_BATCH => follow_plans(message, plan, |request| {
+            store.batchers.holds.send(request, |all| send_all(&mut store.connect()?, all))
+        }),
+        size if size <= PIECE => follow_plans(message, plan, |request| send_one(&mut store.connect()?, request)),
+        size => store.connect()?.transaction(|db| {
+            for piece in message.content.chunks(PIECE) {
+                db.execute("INSERT INTO stash_pieces (bytes) VALUES ($1)", args![piece])?;
+            }
+            // The server has just shown that it is alive, and writing takes time: allow for 8 MiB a second.
+            db.patience = db.patience.map(|patience| patience + Duration::from_secs((size >> 23) as u64));
+            let result = follow_plans(message, plan, |request| send_one(db, request))?;
+            db.script("DELETE FROM stash_pieces").map(|()| result)
+        }),
     }
 }
 
-fn hold_in_pieces(db: &mut Db, holding: Holding, content: &[u8]) -> Result<Stored> {
-    db.transaction(|db| {
-        for piece in content.chunks(PIECE) {
-            db.execute("INSERT INTO stash_pieces (bytes) VALUES ($1)", args![piece])?;
+fn follow_plans<'a, T>(
+    message: &NewMessage,
+    plan: impl Fn(&Findings) -> Plan<'a, T>,
+    mut send: impl FnMut(Request) -> Result<Findings>,
+) -> Result<T> {
+    let mut expected = Findings::default();
+    for _ in 0..MOST_PLANS {
+        let (challenge, result) = match plan(&expected) {
+            Plan::Store(challenge, result) => (challenge, result),
+            Plan::StoreNothing(result) => return Ok(result),
+        };
+        let found = send(request(message, challenge, &expected))?;
+        if found == expected {
+            return Ok(result);
         }
-        // The server has just shown that it is alive, and writing takes time: allow for 8 MiB a second.
-        db.patience = db.patience.map(|patience| patience + Duration::from_secs((content.len() >> 23) as u64));
-        let outcome = hold_all(db, &[holding])?[0];
-        db.script("DELETE FROM stash_pieces").map(|()| outcome)
-    })
+        expected = found;
+    }
+    Err(Kind::Unavailable.error("the sender's state is changing"))
 }
 
-/// How many of the sender's messages `hold_message` counts when it is to hold another for this reason.
-pub fn count_against_limit(db: &mut Db, identity: &str, reason: HoldReason) -> Result<usize> {
-    db.value("SELECT count_held($1, $2)", args![identity, reason.name()]).map(|count: i64| count as usize)
+fn request(message: &NewMessage, challenge: Option<NewChallenge>, expected: &Findings) -> Request {
+    let NewMessage { envelope, leading, content, limits, .. } = message;
+    let sender = leading.sender.identity();
+    let person = identity::without_tag(&sender).into_owned();
+    let recipients: Vec<_> = message.copies.iter().map(|copy| copy.recipient.typed()).collect();
+    let copies = message.copies.iter().zip(&recipients).zip(1..);
+    let copies = copies.map(|((copy, recipient), place)| copy_as_json(copy, recipient, place, &message.people));
+    let other_sender = Some(envelope.sender.identity()).filter(|other| *other != sender);
+    let mut details = Object::with_room(2048);
+    details
+        .text("sender", &*sender)
+        .text("person", &*person)
+        .text("envelope_sender", &*envelope.sender.typed())
+        .text("other_sender", other_sender.as_deref())
+        .text("recipients", &*json_list(recipients.iter().map(String::as_str)))
+        .value("smtputf8", Some(envelope.smtputf8))
+        .text("dsn", envelope.dsn.to_json().as_deref())
+        .text("trace", message.trace)
+        .text("queue_id", &*envelope.queue_id)
+        .text("message_id", message.message_id)
+        .text("subject", message.subject)
+        .text("reason", leading.reason.name())
+        .text("route", leading.route)
+        .text("evidence", message.evidence)
+        .text("facts", message.facts)
+        .text("stored_facts", message.stored_facts)
+        .objects("copies", copies)
+        .text("expected_findings", &*expected.0)
+        .value("most_held", limit(limits.most_held).map(|most| most.min(i64::MAX as usize)))
+        .text("counted_reasons", &*limits.counted_reasons.join(" "))
+        .value("kept_seconds", Some(limits.time_to_live.as_secs_f64()));
+    if let Some(NewChallenge { written, is_repeat, is_verified, makes_pending }) = challenge {
+        details
+            .text("challenge_ref", &*written.challenge.reference)
+            .text("challenge_from", &*written.from)
+            .text("challenge_to", &*written.challenge.sender)
+            .text("challenge_domain", leading.sender.domain())
+            .text("challenge_recipient", &*written.challenge.recipient)
+            .text("challenge_template", &*written.template_hash)
+            .value("is_repeat", Some(is_repeat))
+            .value("is_verified", Some(is_verified))
+            .value("makes_pending", Some(makes_pending));
+    }
+    Request {
+        person,
+        details: details.finish(),
+        content: (content.len() <= PIECE).then(|| content.to_vec()),
+        challenge: challenge.map(|challenge| challenge.written.message.clone()),
+    }
+}
+
+/// As the SQL type `new_copy`.
+fn copy_as_json(copy: &NewCopy, recipient: &str, place: i32, people: &[&str]) -> Object {
+    let sender = copy.sender.identity();
+    let person = identity::without_tag(&sender);
+    let others = people.iter().map(|other| identity::without_tag(other)).filter(|other| *other != person);
+    let mut object = Object::with_room(512);
+    object
+        .value("place", Some(place))
+        .text("recipient", recipient)
+        .text("mailbox", copy.names.first().map(String::as_str))
+        .texts("names", copy.names.iter())
+        .value("is_protected", Some(copy.is_protected))
+        .text("sender", &*sender)
+        .text("person", &*person)
+        .texts("other_people", others)
+        .text("route", copy.route)
+        .text("reason", copy.reason.name())
+        .value("is_refused", Some(copy.reason.is_refused_on_arrival()));
+    object
+}
+
+fn send_one(db: &mut Db, request: Request) -> Result<Findings> {
+    Ok(send_round(db, &[&request])?.remove(0))
+}
+
+/// Returns what was found for each request. One person's second message goes into a second round, so that it meets
+/// the rows of their first.
+fn send_all(db: &mut Db, requests: &[Request]) -> Result<Vec<Findings>> {
+    let round_of =
+        |place: usize| requests[..place].iter().filter(|other| other.person == requests[place].person).count();
+    let rounds: Vec<_> = (0..requests.len()).map(round_of).collect();
+    let last_round = rounds.iter().copied().max().unwrap_or(0);
+    let send_rounds = |db: &mut Db| {
+        let mut found = Vec::new();
+        for round in 0..=last_round {
+            let members = requests.iter().zip(&rounds).filter(|(_, its_round)| **its_round == round);
+            found.push(send_round(db, &members.map(|(request, _)| request).collect::<Vec<_>>())?.into_iter());
+        }
+        Ok(rounds.iter().filter_map(|&round| found[round].next()).collect())
+    };
+    if last_round == 0 { send_rounds(db) } else { db.transaction(send_rounds) }
+}
+
+/// No two of the requests are from one person.
+fn send_round(db: &mut Db, requests: &[&Request]) -> Result<Vec<Findings>> {
+    let details: Vec<_> = requests.iter().map(|request| request.details.as_str()).collect();
+    // Every statement takes its senders' locks in the same order.
+    let mut people: Vec<_> = requests.iter().map(|request| request.person.as_str()).collect();
+    people.sort_unstable();
+    let arguments = args![
+        &["[", &details.join(","), "]"].concat(),
+        people,
+        Vec::from_iter(requests.iter().map(|request| request.content.as_deref())),
+        Vec::from_iter(requests.iter().map(|request| request.challenge.as_deref())),
+    ];
+    let found: Vec<String> = db.value("SELECT hold_mail($1::json, $2, $3, $4)", arguments)?;
+    Ok(found.into_iter().map(Findings).collect())
+}
+
+/// What `hold` would find, if it ran now.
+pub fn findings(db: &mut Db, copy: &NewCopy, limits: &Limits) -> Result<Findings> {
+    let arguments = args![
+        &*copy.sender.identity(),
+        copy.route,
+        limit(limits.most_held),
+        limits.counted_reasons.clone(),
+        limits.time_to_live
+    ];
+    db.value("SELECT sender_findings($1, $2, $3, $4, $5)", arguments).map(Findings)
 }

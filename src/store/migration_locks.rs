@@ -16,12 +16,14 @@ const WAIT_WHILE_BLOCKING: Duration = Duration::from_millis(500);
 const WAIT_WITHOUT_BLOCKING: Duration = Duration::from_secs(2);
 
 /// The tables that holding, confirming and sending write to, in the order in which holding a message takes them.
-const MAIL_TABLES: [&str; 14] = [
+const MAIL_TABLES: &[&str] = &[
     "stash_pieces",
     "senders",
     "senders_static",
     "never_allow",
+    "stash_copies",
     "stash",
+    "stash_history",
     "stash_static",
     "sender_routes",
     "scoped_rules",

@@ -6,12 +6,14 @@ pub mod blocked_users;
 pub mod challenges;
 pub mod changes;
 mod connection;
+pub mod copies;
 mod copy;
 mod db;
 pub mod digests;
 pub mod embedded;
 pub mod greylist;
 pub mod hand_back;
+pub mod history;
 pub mod holding;
 pub mod hooks;
 pub mod ledger;
@@ -28,6 +30,7 @@ pub mod quota;
 pub mod recipients;
 pub mod reports;
 pub mod routes;
+pub mod rules;
 pub mod schema;
 pub mod scoped_rules;
 pub mod senders;
@@ -70,7 +73,7 @@ pub struct Store {
 #[derive(Default)]
 struct Batchers {
     look_ups: Batcher<String, Vec<senders::Entry>>,
-    holds: Batcher<holding::Holding, holding::Stored, 4>,
+    holds: Batcher<holding::Request, holding::Findings, 4>,
     charges: Batcher<quota::Charge, quota::Receipt, 4>,
 }
 

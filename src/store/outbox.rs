@@ -1,10 +1,11 @@
 //! The table `outbox`: mail that is to be sent. Every function that takes an `Item` runs in the
 //! transaction that claimed it.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use super::challenges::{self, Failure};
+use super::copies::{self, Cause, Change, Id, Transition};
 use super::values::{json_list, string_list};
 use super::{Db, args, digests, stash};
 use crate::base::error::Result;
@@ -32,6 +33,8 @@ pub struct Item {
     pub sender: String,
     /// Those who are still to get it.
     pub recipients: Vec<String>,
+    /// For a release: the place of each recipient's copy.
+    places: Vec<i32>,
     pub dsn: Dsn,
     pub queue_id: String,
     pub smtputf8: bool,
@@ -46,18 +49,16 @@ pub struct Item {
     held: Option<Vec<u8>>,
     /// The whole of our own mail, or the fields that go on top of held mail.
     head: Vec<u8>,
-    /// For a release: all who have not received it, refused ones too, and the relay's last reply for each.
-    undelivered: Vec<String>,
-    replies: BTreeMap<String, String>,
     created: SystemTime,
 }
 
 /// The next release of `queue`, or else the oldest mail that is due and that nobody else is sending, of the first of
 /// `kinds` that has any. It is none of `taken_queues`.
 pub fn claim(db: &mut Db, queue: Option<&str>, kinds: &[MailKind], taken_queues: Vec<&str>) -> Result<Option<Item>> {
-    let (delivery_id, kinds) =
-        (i64::from_be_bytes(random::bytes()), Vec::from_iter(kinds.iter().map(|kind| kind.name())));
-    let rows = db.query("SELECT * FROM claim_mail($1, $2, $3, $4)", args![queue, kinds, taken_queues, delivery_id])?;
+    let delivery_id = i64::from_be_bytes(random::bytes());
+    let kinds: Vec<_> = kinds.iter().map(|kind| kind.name()).collect();
+    let rows =
+        db.query("SELECT * FROM claim_outgoing($1, $2, $3, $4)", args![queue, kinds, taken_queues, delivery_id])?;
     Ok(rows.first().map(|row| Item {
         id: row.get("id"),
         kind: MailKind::from_name(row.get("kind")).unwrap_or(MailKind::Release),
@@ -71,18 +72,17 @@ pub fn claim(db: &mut Db, queue: Option<&str>, kinds: &[MailKind], taken_queues:
         smtputf8: row.get("smtputf8"),
         stash_id: row.get("stash_id"),
         reference: row.get("ref"),
-        sender_queue: row.get("lane"),
+        sender_queue: row.get("sender_queue"),
         delivery_id,
         held: row.get("small_content"),
         head: row.get("head"),
-        undelivered: string_list(row.get("undelivered")),
-        replies: serde_json::from_str(row.get("replies")).unwrap_or_default(),
+        places: row.get("places"),
         created: row.get("created"),
     }))
 }
 
 pub fn queue_digest(db: &mut Db, reference: &str, from: &str, to: &str, message: &[u8]) -> Result<()> {
-    let sql = "INSERT INTO outbox (kind, ref, sender, recipients, message) VALUES ($1, $2, $3, $4, $5)";
+    let sql = "INSERT INTO outbox (kind, ref, sender, recipients, content) VALUES ($1, $2, $3, $4, $5)";
     db.execute(sql, args![MailKind::Digest.name(), reference, from, &json_list([to]), message]).map(drop)
 }
 
@@ -94,12 +94,15 @@ pub fn claim_again(db: &mut Db, item: &Item) -> Result<bool> {
 
 /// None when held mail has been deleted since it was queued.
 pub fn content(db: &mut Db, item: &Item) -> Result<Option<Vec<u8>>> {
+    if item.kind == MailKind::Release && item.places.is_empty() {
+        return Ok(None);
+    }
     if let Some(held) = &item.held {
         return Ok(Some([&item.head[..], held].concat()));
     }
     let mut message = item.head.clone();
     let Some(number) = item.stash_id else { return Ok(Some(message)) };
-    Ok(stash::read(db, stash::Id { number, imported: false }, &mut message)?.then_some(message))
+    Ok(stash::read(db, Id { number, imported: false }, &mut message)?.then_some(message))
 }
 
 pub fn is_being_sent(db: &mut Db, delivery_id: i64) -> Result<bool> {
@@ -109,8 +112,7 @@ pub fn is_being_sent(db: &mut Db, delivery_id: i64) -> Result<bool> {
 /// What one attempt came to.
 #[derive(Default)]
 pub struct Attempt<'a> {
-    pub delivered: Vec<&'a str>,
-    /// To be tried again. Recipients in neither list have failed for good.
+    /// To be tried again. Other recipients who have a reply have failed for good.
     pub deferred: Vec<&'a str>,
     /// For each recipient who was not delivered to.
     pub replies: Vec<(&'a str, &'a str)>,
@@ -120,16 +122,12 @@ pub struct Attempt<'a> {
     pub retry_in: Duration,
 }
 
-pub fn record_attempt(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()> {
-    let (is_finished, error) = (attempt.deferred.is_empty(), attempt.replies.first().map(|(_, reply)| *reply));
-    if let Some(stash_id) = item.stash_id {
-        let left: Vec<_> =
-            item.undelivered.iter().map(String::as_str).filter(|to| !attempt.delivered.contains(to)).collect();
-        if left.is_empty() && error.is_none() {
-            let sql = "WITH sent AS (DELETE FROM outbox WHERE id = $1) DELETE FROM stash WHERE id = $2";
-            return db.execute(sql, args![item.id, stash_id]).map(drop);
-        }
-        note_undelivered(db, item, attempt, left)?;
+/// Without `keeps_history`, a message's record goes with its last copy.
+pub fn record_attempt(db: &mut Db, item: &Item, attempt: &Attempt, keeps_history: bool) -> Result<()> {
+    let is_finished = attempt.deferred.is_empty();
+    let error = attempt.replies.first().map(|(_, reply)| *reply);
+    if let Some(number) = item.stash_id {
+        record_copies(db, number, item, attempt, keeps_history)?;
     }
     if let Some(reference) = item.reference.as_ref().filter(|_| is_finished) {
         let failure = if attempt.is_given_up { Failure::GivenUp } else { Failure::Refused };
@@ -148,9 +146,10 @@ pub fn record_attempt(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()>
                                      is_put_off_by_recipient = $5, unknown_outcomes = unknown_outcomes + $6::integer
                    WHERE id = $1 RETURNING next_attempt)
                UPDATE outbox SET next_attempt = (TABLE put_off)
-               WHERE id IN (SELECT id FROM outbox WHERE lane = $7 AND id > $1 FOR UPDATE SKIP LOCKED)";
+               WHERE id IN (SELECT id FROM outbox WHERE sender_queue = $7 AND id > $1 FOR UPDATE SKIP LOCKED)";
     let again = (!is_finished).then(|| json_list(attempt.deferred.iter().copied()));
-    let (retry_in, by_recipient) = ((!is_finished).then_some(attempt.retry_in), attempt.is_put_off_by_recipient);
+    let retry_in = (!is_finished).then_some(attempt.retry_in);
+    let by_recipient = attempt.is_put_off_by_recipient;
     db.execute(
         sql,
         args![
@@ -166,25 +165,26 @@ pub fn record_attempt(db: &mut Db, item: &Item, attempt: &Attempt) -> Result<()>
     .map(drop)
 }
 
-/// Leaves the held message with the recipients who have not had it, and the relay's last word for each.
-fn note_undelivered(db: &mut Db, item: &Item, attempt: &Attempt, left: Vec<&str>) -> Result<()> {
-    let earlier = item.replies.iter().map(|(to, reply)| (to.as_str(), reply.as_str()));
-    let all = earlier.chain(attempt.replies.iter().copied());
-    let replies: BTreeMap<_, _> = all.filter(|(to, _)| !attempt.delivered.contains(to)).collect();
-    let error = match replies.values().next() {
-        Some(first) if replies.values().all(|reply| reply == first) => first.to_string(),
-        _ => replies.iter().map(|(to, reply)| format!("{to}: {reply}")).collect::<Vec<_>>().join("; "),
-    };
-    if attempt.deferred.is_empty() {
-        item.stash_id.map_or(Ok(()), |id| digests::forget_entries(db, id))?;
+/// Gives each copy of a release the state that the relay's answer for its recipient calls for.
+fn record_copies(db: &mut Db, number: i64, item: &Item, attempt: &Attempt, keeps_history: bool) -> Result<()> {
+    let id = Id { number, imported: false };
+    let replies: HashMap<_, _> = attempt.replies.iter().copied().collect();
+    let mut delivered = Vec::new();
+    let mut deferred = Vec::new();
+    let mut failed = Vec::new();
+    for (recipient, &place) in item.recipients.iter().zip(&item.places) {
+        let change = |why| Change { id, place, cause: Cause::new(why, Cause::RELAY) };
+        match replies.get(recipient.as_str()) {
+            None => delivered.push(change("the relay took it")),
+            Some(reply) if attempt.deferred.contains(&recipient.as_str()) => deferred.push((place, *reply)),
+            Some(reply) => failed.push(change(reply)),
+        }
     }
-    let sql = "UPDATE stash SET recipients = coalesce($2, recipients), error = $3, replies = $4,
-                                mailboxes = (SELECT array_agg(mailbox) FROM unnest(string_list(recipients), mailboxes) AS pair (typed, mailbox)
-                                             WHERE mailbox IS NOT NULL AND ($2 IS NULL OR typed = ANY (string_list($2)))),
-                                state = CASE WHEN $5 THEN 'failed' ELSE state END WHERE id = $1";
-    let (narrowed, replies) =
-        ((!attempt.delivered.is_empty()).then(|| json_list(left)), serde_json::json!(replies).to_string());
-    db.execute(sql, args![item.stash_id, narrowed.as_ref(), &error, &replies, attempt.deferred.is_empty()]).map(drop)
+    copies::change(db, &delivered, Transition::Deliver, keeps_history)?;
+    if copies::change(db, &failed, Transition::Fail, keeps_history)? > 0 {
+        digests::forget_entries(db, number, failed.iter().map(|change| change.place.into()).collect())?;
+    }
+    if deferred.is_empty() { Ok(()) } else { copies::note_replies(db, number, &deferred) }
 }
 
 /// Removes mail that there is no longer any reason to send.

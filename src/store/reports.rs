@@ -18,7 +18,7 @@ pub fn unclaim(db: &mut Db, domain: &str, day: i64) -> Result<()> {
 }
 
 pub fn queue(db: &mut Db, sender: &str, recipients: &[String], message: &[u8]) -> Result<()> {
-    let sql = "INSERT INTO outbox (kind, sender, recipients, message) VALUES ($1, $2, $3, $4)";
+    let sql = "INSERT INTO outbox (kind, sender, recipients, content) VALUES ($1, $2, $3, $4)";
     let recipients = json_list(recipients.iter().map(String::as_str));
     db.execute(sql, args![MailKind::Report.name(), sender, &recipients, message]).map(drop)
 }

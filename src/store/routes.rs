@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
+use super::senders::CONFIRMATION;
 use super::{Db, args};
 use crate::base::error::Result;
 
-/// Says whether the route is new.
+/// Says whether anything changed. An operator's word takes the place of the sender's own, since it counts for more.
 pub fn add(db: &mut Db, identity: &str, domain: &str, source: &str) -> Result<bool> {
-    let sql = "INSERT INTO sender_routes (sender, domain, source) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-    db.execute(sql, args![identity, domain, source]).map(|added| added > 0)
+    let sql = "INSERT INTO sender_routes AS r (sender, domain, source) VALUES ($1, $2, $3)
+               ON CONFLICT (sender, domain) DO UPDATE SET source = $3 WHERE r.source = $4 AND $3 <> $4";
+    db.execute(sql, args![identity, domain, source, CONFIRMATION]).map(|added| added > 0)
 }
 
 /// Removes one of a sender's routes, or all. Returns the source of each row that went.
@@ -38,11 +40,4 @@ pub fn each(db: &mut Db, among: Option<Vec<&str>>, visit: &mut dyn FnMut(&str, &
         visit(row.get(0), row.get(1));
         Ok(())
     })
-}
-
-/// The sender and route of mail that is still held as `new_route`, though that route is stored by now.
-pub fn with_mail_waiting(db: &mut Db) -> Result<Vec<(String, String)>> {
-    let sql = "SELECT * FROM (SELECT DISTINCT sender, route FROM stash WHERE reason = 'new_route' AND state = 'held') AS waiting
-               WHERE vouched_at(sender, route) IS NOT NULL";
-    Ok(db.query(sql, args![])?.iter().map(|row| (row.get(0), row.get(1))).collect())
 }

@@ -23,6 +23,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0014_bursts_and_publications.sql"),
     include_str!("../../sql/0015_holding_and_claiming.sql"),
     include_str!("../../sql/0016_rows_of_any_size.sql"),
+    include_str!("../../sql/0017_copies_and_history.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

@@ -4,17 +4,16 @@ use super::senders::State;
 use super::{Argument, Db, Page, Record, Visit, args};
 use crate::base::error::Result;
 use crate::base::named::Named;
-use crate::reason::HoldReason;
 
-pub struct Entry<'a> {
-    pub recipient: &'a str,
+pub struct Entry {
+    pub recipient: String,
     /// An identity or a pattern.
-    pub sender: &'a str,
+    pub sender: String,
     pub is_pattern: bool,
     /// Set when the rule is only for mail by way of this domain.
-    pub route: Option<&'a str>,
+    pub route: Option<String>,
     pub state: State,
-    pub source: &'a str,
+    pub source: String,
 }
 
 fn each_where(db: &mut Db, which: &str, arguments: Vec<Argument>, visit: &mut dyn FnMut(Entry)) -> Result<()> {
@@ -45,23 +44,16 @@ pub fn each_pattern(db: &mut Db, visit: &mut dyn FnMut(Entry)) -> Result<()> {
     each_where(db, "type = 'P'", args![], visit)
 }
 
-/// Visits the rules that accept an address, with no route, of which some mail still waits for a confirmation.
-pub fn each_with_mail_waiting(db: &mut Db, among: Option<Vec<&str>>, visit: &mut dyn FnMut(Entry)) -> Result<()> {
-    let which = "type <> 'P' AND route = '' AND lower(btrim(action)) = 'accept'
-                 AND ($1 IS NULL OR sender_identity(sender) = ANY ($1))
-                 AND sender_identity(sender) IN (SELECT sender_identity(sender) FROM stash WHERE state = 'held' AND reason = ANY ($2))";
-    each_where(db, which, args![among, HoldReason::list(HoldReason::AWAITING_SENDER)], visit)
-}
-
 /// A rule without a route takes the place of all that there were for that sender and recipient.
 pub fn set(db: &mut Db, entry: &Entry) -> Result<()> {
     if entry.route.is_none() {
-        forget(db, entry.recipient, entry.sender, entry.is_pattern)?;
+        forget(db, &entry.recipient, &entry.sender, entry.is_pattern)?;
     }
     let sql = "INSERT INTO scoped_rules (recipient, sender, route, action, type, source) VALUES ($1, $2, $3, $4, $5, $6)
                ON CONFLICT (recipient, sender, route) DO UPDATE SET action = $4, type = $5, source = $6, updated = now()";
-    let (route, kind) = (entry.route.unwrap_or_default(), if entry.is_pattern { "P" } else { "E" });
-    db.execute(sql, args![entry.recipient, entry.sender, route, entry.state.name(), kind, entry.source]).map(drop)
+    let route = entry.route.as_deref().unwrap_or_default();
+    let kind = if entry.is_pattern { "P" } else { "E" };
+    db.execute(sql, args![&entry.recipient, &entry.sender, route, entry.state.name(), kind, &entry.source]).map(drop)
 }
 
 /// Returns the source of each row that went.

@@ -10,6 +10,10 @@ use crate::base::named::{Named, named};
 
 /// The `source` of rows that an operator made. No list file has this name.
 pub const OPERATOR: &str = "(operator)";
+/// The `source` of rows that a sender's answer to a challenge made.
+pub const CONFIRMATION: &str = "postconfirm";
+/// The `source` of rows for people whom our users wrote to.
+pub const CORRESPONDENT: &str = "correspondent";
 
 named! {
     /// Between rows of equal rank, the later state wins.
@@ -40,6 +44,7 @@ named! {
     }
 }
 
+#[derive(Clone)]
 pub struct Entry {
     pub table: Table,
     /// As it is spelled in the table.
@@ -132,7 +137,7 @@ pub fn has_changed_within(db: &mut Db, identity: &str, time: Duration) -> Result
     db.value(&sql, args![identity, time])
 }
 
-/// Keeps others from this sender's state and mail until the transaction ends.
+/// Keeps others from this sender's state until the transaction ends. Addresses that differ in their tag share a lock.
 pub fn lock(db: &mut Db, identity: &str) -> Result<()> {
     db.execute("SELECT pg_advisory_xact_lock(sender_lock($1))", args![identity]).map(drop)
 }

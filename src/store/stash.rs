@@ -1,60 +1,31 @@
-//! Held mail: the tables `stash` and `stash_static`, read together through the view `held_mail`.
+//! Finding and reading held mail, in the tables `stash` and `stash_static`. `copies` changes it.
 
-use std::fmt;
-use std::str::FromStr;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::senders::{self, Entry};
-use super::values::{record, string_list};
+use serde_json::json;
+
+use super::copies::{self, HoldState, Id, REASON_OF_IMPORTED};
+use super::values::record;
 use super::{Argument, Db, Page, Record, Visit, args};
-use crate::base::error::{Kind, Result};
-use crate::base::named::{Named, named};
+use crate::base::error::Result;
+use crate::base::named::Named;
 use crate::base::text;
 use crate::mail::{Address, Headers, split_message, with_crlf, words};
-use crate::reason::HoldReason;
+use crate::reason::{HoldReason, Question};
 
 /// Large mail travels in pieces of this size, because the driver copies what it carries and keeps its buffers.
 pub(super) const PIECE: usize = 512 << 10;
 
-named! {
-    pub enum HoldState {
-        Held = "held",
-        Releasing = "releasing",
-        Failed = "failed",
-    }
-}
-
-/// A number for `stash`, or `s` and a number for `stash_static`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Id {
-    pub number: i64,
-    pub imported: bool,
-}
-
-impl FromStr for Id {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Id, String> {
-        let digits = text.strip_prefix(['s', 'S']);
-        let number = digits.unwrap_or(text).parse().map_err(|_| format!("'{text}' is not the id of a held message"))?;
-        Ok(Id { number, imported: digits.is_some() })
-    }
-}
-
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", if self.imported { "s" } else { "" }, self.number)
-    }
-}
-
-/// Every condition that is set must hold.
+/// Chooses copies. Every condition that is set must hold.
 #[derive(Default)]
 pub struct Filter {
     pub ids: Vec<Id>,
-    /// The envelope sender, or the author whom the mail is held under. Mail whose author may be forged is the
-    /// author's alone, so that its sender cannot vouch for it.
+    /// The envelope sender, or the author whom the mail is held under. Mail whose author may be forged is found only
+    /// by its author.
     pub sender: Option<Address>,
     pub route: Option<String>,
+    /// Chooses all copies of the messages that have one for this recipient.
     pub recipient: Option<Address>,
     pub older_than: Option<Duration>,
     pub newer_than: Option<Duration>,
@@ -63,49 +34,62 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// These rows of `stash`. There must be some, or this would be every row.
-    pub fn of_ids(ids: &[i64]) -> Option<Filter> {
-        let ids: Vec<_> = ids.iter().map(|&number| Id { number, imported: false }).collect();
-        (!ids.is_empty()).then(|| Filter { ids, ..Filter::default() })
+    pub fn of_id(id: Id) -> Filter {
+        Filter { ids: vec![id], ..Filter::default() }
     }
 
-    /// The mail that is held from one sender for one of these reasons.
-    pub fn held_from(sender: &str, reasons: &[HoldReason]) -> Filter {
-        Filter {
-            sender: Some(Address::new(sender)),
-            reasons: reasons.to_vec(),
-            state: Some(HoldState::Held),
-            ..Filter::default()
-        }
+    pub fn held_from(sender: &str) -> Filter {
+        Filter { sender: Some(Address::new(sender)), state: Some(HoldState::Held), ..Filter::default() }
     }
 
-    /// The mail that an answer to a challenge would release. `route` is the one that it asked about, if any.
+    /// The mail that a sender can be asked this question about.
+    pub fn awaiting(sender: &str, question: Question) -> Filter {
+        let reasons = HoldReason::ALL.iter().copied().filter(|reason| reason.awaits() == Some(question)).collect();
+        Filter { reasons, ..Filter::held_from(sender) }
+    }
+
+    /// The mail that a challenge is about. `route` is the one that it asks about, if any.
     pub fn awaiting_answer(sender: &str, route: Option<&str>) -> Filter {
-        let reasons = if route.is_some() { &[HoldReason::NewRoute] } else { HoldReason::AWAITING_SENDER };
-        Filter { route: route.map(String::from), ..Filter::held_from(sender, reasons) }
+        let question = if route.is_some() { Question::Route } else { Question::Address };
+        Filter { route: route.map(String::from), ..Filter::awaiting(sender, question) }
     }
 
-    const ROWS: &str = "held_mail
-        WHERE (cardinality($1) + cardinality($2) = 0 OR NOT imported AND id = ANY ($1) OR imported AND id = ANY ($2))
-          AND ($3 IS NULL OR sender_identity(sender) = $3 OR other_sender = $3 AND reason NOT IN ('forged', 'new_route'))
-          AND ($9 IS NULL OR route = $9)
-          AND ($4 IS NULL OR sender_identity($4) IN (SELECT sender_identity(unnest(string_list(recipients)))))
-          AND ($5 IS NULL OR created <= now() - $5 * interval '1 s') AND ($6 IS NULL OR created > now() - $6 * interval '1 s')
-          AND (cardinality($7) = 0 OR reason = ANY ($7)) AND ($8 IS NULL OR state = $8)";
+    /// What a copy `c` of the message `m` must meet.
+    const FOR_COPY: &str = "($4 IS NULL OR c.sender = $4 OR m.other_sender = $4 AND c.reason <> ALL ($5))
+        AND ($6 IS NULL OR c.route = $6) AND (cardinality($7) = 0 OR c.reason = ANY ($7)) AND ($8 IS NULL OR c.state = $8)";
+
+    /// The copies `c` that match, each joined with its message `m`.
+    fn rows() -> String {
+        // The sender's condition comes twice. This first form is the one that the indexes can answer.
+        format!(
+            "held_mail m, LATERAL (SELECT * FROM {} AS c WHERE c.id = m.id AND c.imported = m.imported OFFSET 0) AS c
+             WHERE (cardinality($2) + cardinality($3) = 0 OR NOT m.imported AND m.id = ANY ($2) OR m.imported AND m.id = ANY ($3))
+               AND ($4 IS NULL OR m.imported AND sender_identity(m.sender) = $4 OR NOT m.imported AND m.id = ANY (ARRAY(
+                        SELECT stash_id FROM stash_copies WHERE person = untagged($4) OR other_people && ARRAY[untagged($4)])))
+               AND ($9 IS NULL OR sender_identity($9) IN (SELECT sender_identity(unnest(string_list(m.recipients)))))
+               AND ($10 IS NULL OR m.created <= now() - $10 * interval '1 s')
+               AND ($11 IS NULL OR m.created > now() - $11 * interval '1 s')
+               AND {}",
+            copies::ALL,
+            Filter::FOR_COPY
+        )
+    }
 
     fn arguments(&self) -> Vec<Argument> {
         let numbers =
             |imported| self.ids.iter().filter(|id| id.imported == imported).map(|id| id.number).collect::<Vec<_>>();
         args![
+            REASON_OF_IMPORTED.name(),
             numbers(false),
             numbers(true),
             self.sender.as_ref().map(Address::identity).as_deref(),
+            HoldReason::names_where(HoldReason::may_be_forged),
+            self.route.as_ref(),
+            HoldReason::names_where(|reason| self.reasons.contains(&reason)),
+            self.state.map(HoldState::name),
             self.recipient.as_ref().map(Address::folded),
             self.older_than,
             self.newer_than,
-            HoldReason::list(&self.reasons),
-            self.state.map(HoldState::name),
-            self.route.as_ref(),
         ]
     }
 }
@@ -118,43 +102,69 @@ pub(super) fn subject_in_words(stored: &str) -> String {
     text::one_line(&words::decode(stored.as_bytes()), 200)
 }
 
+/// Visits each message that has a copy that matches, oldest first. Its record tells of those copies alone.
 pub fn list(db: &mut Db, filter: &Filter, page: Page, visit: Visit) -> Result<()> {
     let sql = format!(
-        r"SELECT CASE WHEN imported THEN 's' ELSE '' END || id AS id, created, state, reason, envelope_sender AS sender,
-                 recipients, coalesce(octet_length(content), octet_length(message)) AS size, queue_id, error, route,
-                 message_id, facts, replies,
-                 CASE WHEN other_sender IS NOT NULL THEN held_mail.sender END AS author,
-                 {SUBJECT} AS subject
-          FROM {} ORDER BY created, imported, held_mail.id OFFSET $10 LIMIT $11",
-        Filter::ROWS
+        "SELECT CASE WHEN chosen.imported THEN 's' ELSE '' END || chosen.id AS id, chosen.created, m.*, copies.*
+         FROM (SELECT DISTINCT m.created, m.imported, m.id FROM {} ORDER BY 1, 2, 3 OFFSET $12 LIMIT $13) AS chosen,
+         LATERAL (SELECT envelope_sender AS sender, other_sender, queue_id, message_id, facts, {SUBJECT} AS subject,
+                         coalesce(octet_length(content), octet_length(message)) AS size,
+                         CASE WHEN other_sender IS NOT NULL THEN held_mail.sender END AS author
+                  FROM held_mail WHERE id = chosen.id AND imported = chosen.imported OFFSET 0) AS m,
+         LATERAL (SELECT json_agg(json_build_object('recipient', recipient, 'state', state, 'reason', reason, 'route', route,
+                                                    'refused', is_refused, 'reply', reply) ORDER BY place) AS copies
+                  FROM {} AS c WHERE c.id = chosen.id AND c.imported = chosen.imported AND {}) AS copies
+         ORDER BY chosen.created, chosen.imported, chosen.id",
+        Filter::rows(),
+        copies::ALL,
+        Filter::FOR_COPY
     );
-    let arguments = filter.arguments().into_iter().chain(args![page.skip, page.limit]).collect();
-    db.each_row(&sql, arguments, |row| {
+    db.each_row(&sql, [filter.arguments(), args![page.skip, page.limit]].concat(), |row| {
         let mut held = record(&row)?;
-        held["recipients"] = string_list(held["recipients"].as_str().unwrap_or_default()).into();
+        held.as_object_mut().and_then(|fields| fields.remove("other_sender"));
         held["subject"] = subject_in_words(held["subject"].as_str().unwrap_or_default()).into();
-        for column in ["facts", "replies"] {
-            held[column] = held[column].as_str().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
-        }
+        held["facts"] = held["facts"].as_str().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        summarise_copies(&mut held);
         visit(held)
     })
 }
 
+/// Gives a message's record the recipients, state, reason, route and replies of its `copies`.
+fn summarise_copies(held: &mut Record) {
+    let copies = held["copies"].as_array().cloned().unwrap_or_default();
+    let in_state = |state: HoldState| copies.iter().filter(move |copy| copy["state"] == state.name());
+    let states = [HoldState::Releasing, HoldState::Failed, HoldState::Held];
+    if let Some(leading) = states.into_iter().flat_map(in_state).min_by_key(|copy| copy["refused"] == true) {
+        for key in ["state", "reason", "route"] {
+            held[key] = leading[key].clone();
+        }
+    }
+    held["recipients"] = copies.iter().map(|copy| copy["recipient"].clone()).filter(|to| to != "").collect();
+    let replies: BTreeMap<_, _> =
+        copies.iter().filter_map(|copy| copy["recipient"].as_str().zip(copy["reply"].as_str())).collect();
+    held["error"] = match replies.values().next() {
+        None => Record::Null,
+        Some(first) if replies.values().all(|reply| reply == first) => json!(first),
+        Some(_) => json!(replies.iter().map(|(to, reply)| format!("{to}: {reply}")).collect::<Vec<_>>().join("; ")),
+    };
+    held["replies"] = json!(Some(replies).filter(|replies| !replies.is_empty()));
+}
+
+/// How many messages have a copy that matches.
 pub fn count(db: &mut Db, filter: &Filter) -> Result<i64> {
-    db.value(&format!("SELECT count(*) FROM {}", Filter::ROWS), filter.arguments())
+    let sql = format!("SELECT count(*) FROM (SELECT DISTINCT m.imported, m.id FROM {}) AS chosen", Filter::rows());
+    db.value(&sql, filter.arguments())
 }
 
-/// The ids in `stash` of the mail that matches.
-pub fn ids(db: &mut Db, filter: &Filter) -> Result<Vec<i64>> {
-    db.column(&format!("SELECT id FROM {} AND NOT imported", Filter::ROWS), filter.arguments())
-}
-
-/// Whether mail is held from this identity with a `+tag`.
-pub fn has_tagged_forms(db: &mut Db, identity: &str) -> Result<bool> {
-    db.value(
-        "SELECT EXISTS (SELECT FROM stash WHERE strpos(sender, '+') > 0 AND untagged(sender_identity(sender)) = $1)",
-        args![identity],
-    )
+/// The message and the place of each copy that matches, oldest first.
+pub fn matching_copies(db: &mut Db, filter: &Filter) -> Result<Vec<(Id, i32)>> {
+    let sql = format!("SELECT m.id, m.imported, c.place FROM {} ORDER BY m.created, m.imported, m.id", Filter::rows());
+    let mut copies = Vec::new();
+    db.each_row(&sql, filter.arguments(), |row| {
+        copies.push((Id { number: row.get(0), imported: row.get(1) }, row.get(2)));
+        Ok(())
+    })?;
+    Ok(copies)
 }
 
 /// The messages with this queue id or Message-ID. Mail that an earlier version held has the latter only in its header.
@@ -170,38 +180,16 @@ pub fn mentioning(db: &mut Db, queue_id: &str, message_id: &str) -> Result<Vec<I
         .collect())
 }
 
-/// One message's record.
-pub fn describe(db: &mut Db, id: Id) -> Result<Record> {
-    let mut found = None;
-    list(db, &Filter { ids: vec![id], ..Filter::default() }, Page::default(), &mut |held| {
-        found = Some(held);
-        Ok(())
-    })?;
-    found.ok_or_else(|| Kind::NotFound.error(format_args!("no message {id} is held")))
-}
-
-/// Returns how many were queued. Mail that is on its way already is not queued again.
-pub fn release(db: &mut Db, filter: &Filter) -> Result<i64> {
-    let sql = "SELECT queue_releases(array_agg(id) FILTER (WHERE NOT imported), array_agg(id) FILTER (WHERE imported))";
-    db.value(&format!("{sql} FROM {}", Filter::ROWS), filter.arguments())
-}
-
-pub fn delete(db: &mut Db, filter: &Filter) -> Result<i64> {
-    let sql = format!(
-        "WITH chosen AS (SELECT id, imported FROM {}),
-              a AS (DELETE FROM stash WHERE id IN (SELECT id FROM chosen WHERE NOT imported) RETURNING id),
-              b AS (DELETE FROM stash_static WHERE id IN (SELECT id FROM chosen WHERE imported) RETURNING id)
-         SELECT count(*) FROM (TABLE a UNION ALL TABLE b) AS gone",
-        Filter::ROWS
-    );
-    db.value(&sql, filter.arguments())
+/// One message's record. None when it is not in the stash.
+pub fn describe(db: &mut Db, id: Id) -> Result<Option<Record>> {
+    Ok(super::collect(|each| list(db, &Filter::of_id(id), Page::default(), each))?.pop())
 }
 
 /// Appends a held message to `out`, with CRLF line ends. Says whether it exists.
 pub fn read(db: &mut Db, id: Id, out: &mut Vec<u8>) -> Result<bool> {
     let sql = format!(
         "SELECT substring(content FROM $2::integer FOR {PIECE}), coalesce(message, '') FROM {} WHERE id = $1",
-        if id.imported { "stash_static" } else { "stash" }
+        copies::table(id.imported)
     );
     let start = out.len();
     loop {
@@ -239,26 +227,6 @@ fn from_python_text(message: &str) -> Vec<u8> {
     }
     let fields = headers.iter().flat_map(|field| [field.name, b": ", field.value, b"\r\n"]);
     [fields.collect::<Vec<_>>().concat(), b"\r\n".to_vec(), with_crlf(body)].concat()
-}
-
-/// Visits each sender whose mail would go out if they were accepted, with their settled rows.
-pub fn each_waiting_sender(db: &mut Db, among: Option<Vec<&str>>, mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
-    let sql = "SELECT r.*, who
-               FROM (SELECT DISTINCT who FROM held_mail, unnest(ARRAY[sender_identity(sender), other_sender]) AS who
-                     WHERE ($1 IS NULL OR sender_identity(sender) = ANY ($1) OR other_sender = ANY ($1)
-                            OR strpos(sender, '+') > 0 AND untagged(sender_identity(sender)) = ANY ($1))
-                       AND who IS NOT NULL AND state = 'held' AND reason = ANY ($2)) AS waiting
-               LEFT JOIN sender_rules(who) AS r ON is_settled(r.action) OR r.origin = 'never_allow' ORDER BY who";
-    let (mut current, mut rows) = (None::<String>, Vec::new());
-    db.each_row(sql, args![among, HoldReason::list(HoldReason::AWAITING_SENDER)], |row| {
-        if let Some(finished) = current.replace(row.get(5)).filter(|last| last != row.get::<_, &str>(5)) {
-            visit(&finished, &std::mem::take(&mut rows));
-        }
-        rows.push(senders::entry(&row));
-        Ok(())
-    })?;
-    current.inspect(|last| visit(last, &rows));
-    Ok(())
 }
 
 /// How many messages are in each state.

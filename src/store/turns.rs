@@ -54,8 +54,8 @@ fn consider(db: &mut Db, id: i64, limits: &Limits) -> Result<()> {
                  AND CASE WHEN r.route IS NULL THEN
                      (SELECT bool_or(lower(btrim(action)) = 'confirm')
                              AND NOT bool_or(origin = 'never_allow' OR is_settled(action)) FROM sender_rows(r.identity))
-                     ELSE EXISTS (SELECT FROM stash s WHERE reason = 'new_route' AND state = 'held' AND s.route = r.route
-                                                        AND s.sender = r.identity COLLATE "default") END)
+                     ELSE EXISTS (SELECT FROM stash_copies c WHERE c.person = untagged(r.identity) AND c.sender = r.identity
+                                                                 AND c.route = r.route AND c.state = 'held') END)
            UPDATE outbox SET has_turn = at IS NULL, next_attempt = coalesce(at, next_attempt) FROM turn WHERE id = $1"#,
         room_at("domain = r.domain", "", "1 hour", "$2"),
         // The offset keeps the planner from reading all of the day's challenges in order of time.

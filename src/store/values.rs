@@ -84,16 +84,6 @@ fn without_nul(text: &str) -> String {
     text.replace('\0', "")
 }
 
-/// The same for JSON, where the server refuses an escaped NUL too.
-pub fn without_nul_anywhere(value: &mut Value) {
-    match value {
-        Value::String(text) if text.contains('\0') => *text = without_nul(text),
-        Value::Array(items) => items.iter_mut().for_each(without_nul_anywhere),
-        Value::Object(fields) => fields.values_mut().for_each(without_nul_anywhere),
-        _ => {}
-    }
-}
-
 /// Text whose type the server infers from where it stands, as it would a quoted literal's.
 #[derive(Debug)]
 pub struct Untyped(pub Option<String>);

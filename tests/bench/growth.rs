@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use crate::ledger::{LEDGER, record_yesterday};
 use crate::measure::{Report, seconds};
 use crate::milter::DURABLE;
-use crate::review::hold_for_owners;
+use crate::review::{ADD_COPIES, hold_for_owners};
 use crate::rig::Site;
 use crate::rig::http::Client;
 use crate::rig::world::World;
@@ -136,11 +136,13 @@ pub fn purging(report: &mut Report) {
     let time = |size| {
         let site = Site::on(&DURABLE, "review: {}");
         site.sql(&format!(
-            "ANALYZE stash, senders, challenge_refs;
-             INSERT INTO stash (created, sender, recipients, mailboxes, content)
+            "ANALYZE stash, stash_copies, stash_history, senders, challenge_refs;
+             SET LOCAL postconfirm.own_stash_write = on;
+             INSERT INTO stash (created, sender, recipients, facts, content)
              SELECT now() - CASE WHEN n % 10 > 0 THEN interval '2 days' ELSE '0' END, 'new' || n || '@example.org',
-                    '[\"list@example.test\"]', '{{list@example.test}}', convert_to(repeat('x', 1024), 'UTF8')
+                    '[\"list@example.test\"]', '{{}}', convert_to(repeat('x', 1024), 'UTF8')
              FROM generate_series(1, {size}) n;
+             {ADD_COPIES};
              INSERT INTO senders (sender, action, source, type) SELECT sender, 'confirm', 'postconfirm', 'E' FROM stash;
              INSERT INTO challenge_refs (ref, identity, sender, recipient, domain, is_repeat, created, sent)
              SELECT id, sender, sender, 'list@example.test', 'example.org', false, created, created FROM stash"
@@ -171,7 +173,13 @@ pub fn migrations(report: &mut Report) {
             ));
             (format!("migrate from {name}"), seconds(|| drop(site.ok(&["migrate"]))))
         };
-        [("the Python postconfirm", PYTHONS), ("schema 8", include_str!("../released/schema8.sql"))].map(from).into()
+        [
+            ("the Python postconfirm", PYTHONS),
+            ("schema 8", include_str!("../released/schema8.sql")),
+            ("schema 15", include_str!("../released/schema15.sql")),
+        ]
+        .map(from)
+        .into()
     };
     compare(report, SIZES.map(time));
 }

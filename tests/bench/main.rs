@@ -10,6 +10,7 @@ mod lists;
 pub mod measure;
 mod milter;
 mod policy;
+mod released;
 mod review;
 
 use std::process::ExitCode;
@@ -21,6 +22,9 @@ type Group = (&'static str, fn(&mut Report));
 const GROUPS: &[Group] = &[
     ("known", milter::known_senders),
     ("hold", milter::holding),
+    ("released-known", released::known_senders),
+    ("released-hold", released::holding),
+    ("released-commands", released::commands),
     ("postfix", milter::through_postfix),
     ("scale", milter::at_ten_times),
     ("release", milter::releasing),

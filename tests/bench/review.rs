@@ -8,19 +8,28 @@ use crate::rig::Site;
 
 const OWNERS: usize = 1000;
 
+/// Gives each row of `stash` its one copy, as the milter would have. The trigger that does so is slow for so many.
+pub const ADD_COPIES: &str = "
+    INSERT INTO stash_copies (stash_id, place, recipient, mailbox, names, is_protected, sender, person, evidence, reason)
+    SELECT id, 1, list, list, ARRAY[list], true, sender, sender, 'verified', reason FROM stash, btrim(recipients, '[\"]') AS list";
+
 /// Mail of 1 KiB, spread over a list for each owner. A third has a challenge, and the rest is for the digests.
 pub fn hold_for_owners(site: &Site, messages: usize, owners: usize) {
     site.sql(&format!(
         r#"INSERT INTO challenges SELECT 'list' || n || '@example.test', 'challenge', 'bench', 'E' FROM generate_series(0, {owners} - 1) n;
            INSERT INTO recipient_owners SELECT 'list' || n || '@example.test', 'owner' || n || '@example.org' FROM generate_series(0, {owners} - 1) n;
-           INSERT INTO stash (sender, envelope_sender, recipients, mailboxes, reason, subject, facts, content)
-           SELECT sender, sender, json_build_array(list), ARRAY[list], (ARRAY['unconfirmed', 'automatic', 'forged'])[n % 3 + 1],
-                  'A subject of the usual length, number ' || n, '{{"evidence":"verified"}}', convert_to(repeat('x', 1024), 'UTF8')
+           SET LOCAL postconfirm.own_stash_write = on;
+           INSERT INTO stash (sender, envelope_sender, recipients, reason, subject, facts, stored_facts, content)
+           SELECT sender, sender, json_build_array(list), (ARRAY['unconfirmed', 'automatic', 'forged'])[n % 3 + 1],
+                  'A subject of the usual length, number ' || n, '{{"evidence":"verified"}}',
+                  json_build_object('sender', sender, 'marks', (ARRAY['[]', '["automatic"]', '["disowned"]'])[n % 3 + 1]::json),
+                  convert_to(repeat('x', 1024), 'UTF8')
            FROM generate_series(1, {messages}) n, concat('user', n, '@d', n % 997, '.example.net') AS sender,
                 concat('list', n % {owners}, '@example.test') AS list;
+           {ADD_COPIES};
            INSERT INTO challenge_refs (ref, identity, sender, recipient, domain, is_repeat, sent)
-           SELECT id, sender, sender, mailboxes[1], split_part(sender, '@', 2), false, now() FROM stash WHERE reason = 'unconfirmed';
-           ANALYZE stash, challenge_refs"#
+           SELECT stash_id, sender, sender, mailbox, split_part(sender, '@', 2), false, now() FROM stash_copies WHERE reason = 'unconfirmed';
+           ANALYZE stash, stash_copies, challenge_refs"#
     ));
 }
 

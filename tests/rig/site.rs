@@ -57,7 +57,12 @@ impl Site {
     }
 
     pub fn on(server: &Postgres, settings: &str) -> Site {
-        let site = Site::empty(server, settings);
+        Site::of_binary(BINARY, server, settings)
+    }
+
+    /// The same for another version of the program.
+    pub fn of_binary(binary: &str, server: &Postgres, settings: &str) -> Site {
+        let site = Site { binary: binary.into(), ..Site::empty(server, settings) };
         site.ok(&["migrate"]);
         site.sql(&format!("INSERT INTO challenges VALUES ('{LIST}', 'challenge', 'test', 'E')"));
         site
@@ -77,6 +82,18 @@ impl Site {
         let key = site.scratch.write("key", KEY);
         fs::set_permissions(key, std::os::unix::fs::PermissionsExt::from_mode(0o600)).unwrap();
         site.configure(settings);
+        site
+    }
+
+    /// Another site with a copy of this one's database. No daemon may be running.
+    pub fn copy(&self, server: &Postgres, settings: &str) -> Site {
+        self.client.lock().unwrap().take();
+        let site = Site { binary: self.binary.clone(), ..Site::empty(server, settings) };
+        let mut admin = server.connect("postgres", "admin");
+        admin.batch_execute(&format!("DROP DATABASE {}", site.database)).unwrap();
+        admin
+            .batch_execute(&format!("CREATE DATABASE {} OWNER postconfirm TEMPLATE {}", site.database, self.database))
+            .unwrap();
         site
     }
 

@@ -104,23 +104,62 @@ grep -q 'left as it is' apt.log
 empty_database
 apt_get purge postconfirm
 
-step "An upgrade from the released package keeps the key, the configuration and a challenge in flight"
+step "An upgrade from the released package, while mail is held and released, keeps every message and the configuration"
 apt_get install ./released.deb
+echo "limits: { challenges_per_hour: 0, challenges_per_domain_per_hour: 0 }" >>/etc/postconfirm/postconfirm.cfg
+systemctl restart postconfirm
 await "the released daemon" postconfirm status >/dev/null
 postconfirm recipient challenge list@example.org
 sleep 1
 send 25 bob@example.net list@example.org Hello "Never confirmed."
 send 25 carol@example.net list@example.org Hello "Held before the upgrade."
 challenge=$(await "the challenge" grep -rl '^To: .*carol@' /tmp/delivered)
-echo "admin_address: 'root@example.org'" >>/etc/postconfirm/postconfirm.cfg
+
+# As a sender's own MTA would, tries again after a 451.
+send_until_taken() { await "a message from $1" send 25 "$1" list@example.org "$2" "$3" 2>>deferred; }
+post_as_strangers() {
+    local number=0
+    until [ -e enough ]; do
+        number=$((number + 1))
+        send_until_taken "stranger$number@example.net" Hello "Post number $number."
+    done
+    echo $number >posted
+}
+answer_challenges() {
+    local file
+    grep -rl '^To: .*stranger' /tmp/delivered | while read -r file; do
+        grep -q '^Auto-Submitted' "$file" && mkdir "answered/${file##*/}" 2>/dev/null || continue
+        send_until_taken "$(grep -om1 'stranger[0-9]*@example.net' "$file")" "Re: $(sed -n 's/^Subject: //p' "$file")" ""
+    done || true
+}
+delivered_posts() { grep -rh '^Post number' /tmp/delivered || true; }
+has_delivered() { [ "$(delivered_posts | wc -l)" -ge "$1" ]; }
+mkdir answered
+post_as_strangers &
+poster=$!
+(until [ -e all_delivered ]; do answer_challenges && sleep 0.1; done) &
+answerer=$!
+await "the first posts" has_delivered 10
+
 before=$(cat /etc/postconfirm/{key,postconfirm.cfg}) daemon=$(pidof postconfirm)
 apt_get -o Dpkg::Options::=--force-confold install ./postconfirm.deb
 await "the daemon" postconfirm status >/dev/null
 [ "$(cat /etc/postconfirm/{key,postconfirm.cfg})" = "$before" ]
 [ "$(pidof postconfirm)" != "$daemon" ]
+await "posts after the upgrade" has_delivered $(($(delivered_posts | wc -l) + 10))
+touch enough
+wait $poster
+for count in $(seq 1 20 "$(cat posted)") "$(cat posted)"; do await "$count posts" has_delivered "$count"; done
+touch all_delivered
+wait $answerer
+
 send 25 carol@example.net list@example.org "Re: $(sed -n 's/^Subject: //p' "$challenge")" ""
 await "the post" grep -rq 'Held before the upgrade' /tmp/delivered
 await "an empty outbox" bash -c 'postconfirm status | grep " outbox=0"' >/dev/null
+await "an empty queue" bash -c 'mailq | grep -q "is empty"'
+diff <(delivered_posts | sort) <(seq -f 'Post number %.0f.' "$(cat posted)" | sort)
+if grep -r deadlock /var/log/mail.log /var/log/postgresql; then false; fi
+echo "$(cat posted) posts arrived once each; $(grep -c ' 451 ' deferred || true) tries were deferred."
 
 step "Removing and purging keep the held mail, and installing again finds it"
 apt_get remove postconfirm

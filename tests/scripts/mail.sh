@@ -40,9 +40,10 @@ start_postfix() {
 
 # send PORT FROM TO SUBJECT BODY
 send() {
-    local file
+    local file status=0
     file=$(mktemp)
     printf 'From: %s\nTo: %s\nSubject: %s\nMessage-ID: <%s@example.net>\n\n%s\n' "$2" "$3" "$4" "$RANDOM$RANDOM" "$5" >"$file"
-    smtp-source -f "$2" -t "$3" -F "$file" -M client.example.net "127.0.0.1:$1"
+    smtp-source -f "$2" -t "$3" -F "$file" -M client.example.net "127.0.0.1:$1" || status=$?
     rm "$file"
+    return $status
 }

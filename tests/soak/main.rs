@@ -20,7 +20,7 @@ const STEPS: usize = 40;
 const TOKEN: &str = "0123456789abcdefghij";
 const FRIENDS: usize = 50;
 
-const SETTINGS: &str = "review: { keep: '2d' }, purge: { keep_expired: '4d' }, allowlists: 'allow', quota: { default: 'usual' }
+const SETTINGS: &str = "review: { keep: '2d' }, purge: { keep_expired: '4d', keep_history: '4d' }, allowlists: 'allow', quota: { default: 'usual' }
     limits: { challenges_per_hour: 0, challenges_per_domain_per_hour: 0 }, greylist: { delay: 0, max_age: '4d', cache_keys: 2000 }
     api: { listen: '127.0.0.1:0', token_file: 'token' }, ledger: { retention: '4d' }";
 

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use crate::rig::dns::{Data, Fault};
 use crate::rig::relay::Delivery;
@@ -47,7 +48,7 @@ struct Paragraph<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Paragraph<'a> {
     const KEYS: &'static str = "setting,run,sql,dns,from,to,client,login,|,body,signed by,sealed by,+,verdict,delivered to,sent,\
-                                mail has,reply has,log has,output has";
+                                still held,mail has,reply has,log has,output has";
 
     fn line(line: &'a str, place: &str) -> (&'a str, &'a str) {
         let parts = if line.starts_with(['|', '+']) { line.split_once(' ') } else { line.split_once(": ") };
@@ -105,20 +106,17 @@ impl Case {
         paragraph.0.iter().for_each(|&(key, value)| self.set_up(key, value, &mut seen));
         if self.daemon.is_none() {
             let loaded = if self.settings.contains("cache:") { "than cache.senders" } else { "senders are in memory" };
-            self.daemon.insert(self.site.start()).wait_for_log(loaded);
+            let daemon = self.daemon.insert(self.site.start());
+            daemon.wait_for_log(loaded);
+            daemon.wait_for_log("held mail is judged");
         }
         if paragraph.one("from").is_some() {
             self.judge(paragraph, &mut seen);
         }
-        let sent = self.site.drain();
-        let describe = |mail: &Delivery| {
-            format!("{} to {}", if mail.is_challenge() { "challenge" } else { "release" }, mail.to.join(", "))
-        };
-        seen.compare(
-            "sent",
-            sent.iter().map(describe).collect::<Vec<_>>().join("; "),
-            paragraph.all("sent").join("; "),
-        );
+        let sent = self.compare_sent(&paragraph.all("sent"), &mut seen);
+        if let expected @ [_, ..] = &paragraph.all("still held")[..] {
+            seen.compare("still held", self.still_held(), expected.join("; "));
+        }
         let mail: String = sent.iter().map(|mail| mail.text() + &mail.decoded()).collect();
         for (key, text) in
             [("mail has", &mail), ("reply has", &seen.reply), ("log has", &seen.log), ("output has", &seen.output)]
@@ -130,6 +128,36 @@ impl Case {
             self.last_challenge = challenge;
         }
         seen.failures
+    }
+
+    fn compare_sent(&self, expected: &[&str], seen: &mut Seen) -> Vec<Delivery> {
+        // The daemon releases some mail a moment after its verdict. The bound only ends a failing case.
+        let start = Instant::now();
+        while self.site.relay.count() < expected.len() && start.elapsed() < Duration::from_secs(20) {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        let sent = self.site.drain();
+        let names_subjects = expected.iter().any(|line| line.starts_with("release of "));
+        let describe = |mail: &Delivery| match mail.to.join(", ") {
+            to if mail.is_challenge() => format!("challenge to {to}"),
+            to if mail.is_digest() => format!("digest to {to}"),
+            to if names_subjects => format!("release of {} to {to}", mail.field("Subject").unwrap()),
+            to => format!("release to {to}"),
+        };
+        seen.compare("sent", sent.iter().map(describe).collect::<Vec<_>>().join("; "), expected.join("; "));
+        sent
+    }
+
+    fn still_held(&self) -> String {
+        let mut copies = Vec::new();
+        for message in self.site.json(&["stash", "list"]).as_array().unwrap() {
+            for copy in message["copies"].as_array().unwrap() {
+                let subject = message["subject"].as_str().unwrap();
+                let refused = if copy["refused"] == true { ", refused" } else { "" };
+                copies.push(format!("{subject} for {}{refused}", copy["recipient"].as_str().unwrap()));
+            }
+        }
+        if copies.is_empty() { "nothing".into() } else { copies.join("; ") }
     }
 
     fn set_up(&mut self, key: &str, value: &str, seen: &mut Seen) {

@@ -114,7 +114,7 @@ fn automatic_mail_is_held_and_never_challenged() {
 
     daemon.expect(&person().header("Auto-Submitted", "no"), Discard, "sender_unknown");
     daemon.expect(&site.relay.take().reply(), Discard, "confirmed");
-    assert_eq!((site.drain().len(), site.count("stash")), (1, 8), "only an operator releases automatic mail");
+    assert_eq!((site.drain().len(), site.count("stash")), (4, 5), "the three from the person go too");
 }
 
 #[test]

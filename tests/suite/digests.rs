@@ -105,7 +105,7 @@ fn each_owner_gets_one_mail_for_all_their_addresses_and_none_of_anyone_elses() {
         daemon.expect(&automatic("news@example.net", to, subject), Discard, "automatic");
     }
     // As an earlier version stored it.
-    site.sql("UPDATE stash SET mailboxes = NULL WHERE subject = 'b'");
+    site.sql("UPDATE stash_copies SET mailbox = NULL, is_protected = NULL WHERE stash_id IN (SELECT id FROM stash WHERE subject = 'b')");
     let sent = digests(&site);
     let told: Vec<_> =
         sent.iter().map(|digest| format!("{} {}", digest.to[0], subjects_in(digest).join(" "))).collect();

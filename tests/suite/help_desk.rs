@@ -73,6 +73,8 @@ fn stash_show_says_why_and_explain_judges_again_under_todays_rules() {
     }
     let reasons = || ["1", "2", "3"].map(|id| site.json(&["explain", "--held", id])["reason"].clone());
     assert_eq!(reasons(), ["forged", "automatic", "spam"]);
+    // A daemon would release two of them.
+    drop(daemon);
     site.set_sender(AL, "accept");
     assert_eq!(reasons(), ["forged", "sender_accepted", "sender_accepted"]);
     site.run(&["explain", "--held", "9"]).assert_fails(66, "no message 9");

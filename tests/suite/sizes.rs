@@ -34,7 +34,7 @@ fn a_post_of_every_size_up_to_20_kb_is_held() {
 #[test]
 fn the_outbox_takes_mail_of_every_size_up_to_20_kb() {
     let site = Site::new("");
-    let sql = "INSERT INTO outbox (kind, sender, recipients, message)
+    let sql = "INSERT INTO outbox (kind, sender, recipients, content)
                SELECT 'report', 'a@example.test', '[]', substring($1::bytea FOR size) FROM generate_series(1, length($1::bytea)) AS size";
     assert_eq!(site.connect().execute(sql, &[&noise(LARGEST)]).unwrap(), LARGEST as u64);
 }

@@ -80,7 +80,8 @@ fn damage_on_purpose(site: &Site, traffic: &Traffic, db: &mut postgres::Client, 
 
     site.relay.script(|stage, _| (stage == Stage::Dot).then_some(Fault::Reply("250 taken, and thrown away")));
     sql(&format!(
-        "SELECT queue_releases(ARRAY(SELECT id {held} AND created > now() - interval '1 day' LIMIT 4), '{{}}')"
+        "SELECT change_copies(array_agg(id), jsonb_object_agg(id || '.1', '[\"damage\", \"test\"]'::jsonb), '{{held}}', 'releasing', true)
+         FROM (SELECT id {held} AND created > now() - interval '1 day' LIMIT 4) AS some_mail"
     ));
     wait_until("the relay to lose them", || sql("SELECT FROM outbox WHERE next_attempt IS NOT NULL") == 0);
     traffic.collect();

@@ -2,16 +2,17 @@
 
 use std::net::IpAddr;
 
-use serde_json::{Value, json};
-
 use crate::auth::{Results, Status};
+use crate::base::json::Object;
 use crate::base::named::Named;
 
 /// A record for each check, with its `method`, `domain`, `result` and `detail`.
-pub fn describe(results: &Results, client: Option<IpAddr>) -> Vec<Value> {
-    let record = |method, domain: &str, result: Status, detail: String| {
+pub fn describe(results: &Results, client: Option<IpAddr>) -> Vec<Object> {
+    let record = |method: &str, domain: &str, result: Status, detail: String| {
         let domain = if domain.is_empty() { "-" } else { domain };
-        json!({"method": method, "domain": domain, "result": result.name(), "detail": detail})
+        let mut record = Object::with_room(192);
+        record.text("method", method).text("domain", domain).text("result", result.name()).text("detail", &*detail);
+        record
     };
     let helo = results.helo_spf.iter().filter(|&helo| !helo.domain.is_empty() && Some(helo) != results.spf.as_ref());
     let spf = results.spf.iter().map(|spf| ("spf", spf)).chain(helo.map(|helo| ("spf_helo", helo)));

@@ -6,14 +6,16 @@ use serde_json::Value;
 
 use super::route::{Call, Route, choice, not_found, route};
 use super::shape::{ID, INTEGER, NAME, Shape, TEXT};
+use super::subjects::texts;
 use crate::base::error::Result;
 use crate::base::named::Named;
-use crate::confirm::Deed;
+use crate::confirm::held::{Deed, HeldMail};
 use crate::http::Response;
 use crate::mail::Address;
 use crate::reason::HoldReason;
 use crate::store::collect;
-use crate::store::stash::{self, Filter, HoldState, Id};
+use crate::store::copies::{Cause, HoldState, Id};
+use crate::store::stash::{self, Filter};
 
 const MAIL: &str = "message/rfc822";
 
@@ -28,6 +30,17 @@ pub fn routes() -> Vec<Route> {
                 &sometimes,
                 &[
                     ("recipients", TEXT.list()),
+                    (
+                        "copies",
+                        Shape::Object(
+                            [
+                                texts(&["recipient", "state", "reason", "route", "reply"]),
+                                vec![("refused", Shape::Boolean)],
+                            ]
+                            .concat(),
+                        )
+                        .list(),
+                    ),
                     ("size", INTEGER.optional()),
                     ("replies", Shape::Map(TEXT.into()).optional()),
                     ("facts", Shape::Object(Vec::new()).optional()),
@@ -47,13 +60,13 @@ pub fn routes() -> Vec<Route> {
             .query("state", Shape::Choice(HoldState::names()))
             .paged(),
         route("GET", "/held/{message}", "Show a held message's envelope")
-            .gives(message(), |call| stash::describe(&mut call.db()?, id(call)?)),
+            .gives(message(), |call| HeldMail::describe(&mut call.db()?, id(call)?)),
         route("GET", "/held/{message}/raw", "Fetch a held message itself").sends(MAIL, raw),
         route("POST", "/held/{message}/release", "Deliver a held message without confirming its sender")
-            .says("released", |call| act(call, stash::release))
+            .says("released", |call| act(call, Deed::Release))
             .query("for", NAME),
         route("DELETE", "/held/{message}", "Delete a held message")
-            .says("deleted", |call| act(call, stash::delete))
+            .says("deleted", |call| act(call, Deed::Delete))
             .query("for", NAME),
     ]
 }
@@ -78,24 +91,24 @@ fn list(call: &Call) -> Result<Value> {
 }
 
 fn raw(call: &Call) -> Result<Response> {
-    let (id, mut message) = (id(call)?, Vec::new());
-    match stash::read(&mut call.db()?, id, &mut message)? {
+    let id = id(call)?;
+    let mut db = call.db()?;
+    let mut message = Vec::new();
+    match stash::read(&mut db, id, &mut message)? {
         true => Ok(Response::new(200, MAIL, message).with("Content-Disposition", "attachment")),
-        false => not_found(format_args!("no message {id} is held")),
+        false => Err(HeldMail::gone(&mut db, id)?),
     }
 }
 
 fn act(call: &Call, deed: Deed) -> Result<()> {
     let id = id(call)?;
+    let recipient = call.given("for").map(Address::new);
     call.change(|db| {
-        stash::describe(db, id)?;
-        let filter = Filter { ids: vec![id], ..Filter::default() };
-        match call.given("for") {
-            None => deed(db, &filter).map(drop),
-            Some(recipient) => match call.api.scoping.act_for(db, &filter, &Address::new(recipient), deed)? {
-                0 => not_found(format_args!("message {id} is not held for that recipient")),
-                _ => Ok(()),
-            },
+        HeldMail::describe(db, id)?;
+        let cause = Cause::new("a call of the API", Cause::OPERATOR);
+        match call.api.held.act(db, &Filter::of_id(id), recipient.as_ref(), deed, &cause)? {
+            0 if recipient.is_some() => not_found(format_args!("message {id} is not held for that recipient")),
+            _ => Ok(()),
         }
     })
 }

@@ -23,7 +23,7 @@ use super::request::Request;
 use super::{Host, Refusal, Response, Site};
 use crate::base::error::{Error, Kind, Result};
 use crate::config::Settings;
-use crate::confirm::Scoping;
+use crate::confirm::held::HeldMail;
 use crate::ledger::Ledger;
 use crate::logging::{Line, counters};
 use crate::store::Store;
@@ -55,15 +55,15 @@ fn routes(dialect: Dialect) -> Vec<Route> {
 pub struct Api {
     settings: Arc<Settings>,
     store: Store,
-    scoping: Scoping,
+    held: HeldMail,
     tokens: Tokens,
     /// Not the milter's, whose connections are for mail.
     ledger: Option<Ledger>,
 }
 
 impl Api {
-    pub fn new(settings: Arc<Settings>, store: Store, scoping: Scoping, tokens: Tokens) -> Result<Api> {
-        Ok(Api { ledger: Ledger::new(&settings)?, settings, store, scoping, tokens })
+    pub fn new(settings: Arc<Settings>, store: Store, held: HeldMail, tokens: Tokens) -> Result<Api> {
+        Ok(Api { ledger: Ledger::new(&settings)?, settings, store, held, tokens })
     }
 
     fn dialect(&self) -> Dialect {

@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 
 use super::route::{Call, Route, choice, not_found, route};
 use super::shape::{ADDRESS, INTEGER, NAME, Shape};
-use super::subjects::{SCOPED_RULE, entry, states, subject, texts};
+use super::subjects::{SCOPED_RULE, change_rule, entry, states, subject, texts};
 use crate::base::error::{Kind, Result};
-use crate::confirm::{Scoping, operations, recipient_key};
+use crate::confirm::{operations, recipient_key};
 use crate::mail::Address;
 use crate::store::senders::{Filter, OPERATOR, State};
-use crate::store::{collect, owners, scoped_rules};
+use crate::store::{Db, collect, owners, scoped_rules};
 
 pub fn routes() -> Vec<Route> {
     let listed = |names| Shape::Object(texts(names)).list();
@@ -38,8 +38,10 @@ fn of_one(name: &str, key: Shape) -> [Route; 3] {
             .takes(Shape::Object(vec![("state", states(State::is_settled, false))]))
             .keyed_by(key),
         route("DELETE", &rule_path, "Remove a rule for one recipient").says("deleted", |call| {
-            let ((text, is_pattern), recipient) = (entry(call), address(call.text("recipient")).or_else(not_found)?);
-            call.change(|db| Scoping::forget(db, text, is_pattern, &recipient).map(drop))
+            let (text, is_pattern) = entry(call);
+            let recipient = address(call.text("recipient")).or_else(not_found)?;
+            let forget = |db: &mut Db| operations::forget_scoped_rule(db, text, is_pattern, &recipient).map(drop);
+            call.change(|db| change_rule(call, db, forget).map(drop))
         }),
     ]
 }
@@ -61,8 +63,10 @@ fn set_owners(call: &Call) -> Result<()> {
 }
 
 fn set_rule(call: &Call) -> Result<Value> {
-    let (subject, recipient) = (subject(call)?, address(call.text("recipient"))?);
+    let subject = subject(call)?;
+    let recipient = address(call.text("recipient"))?;
     let state = choice(&call.body["state"]).unwrap_or(State::Accept);
-    let released = call.change(|db| call.api.scoping.set_rule(db, (&subject, None), &recipient, state, OPERATOR))?;
+    let set = |db: &mut Db| operations::set_scoped_rule(db, (&subject, None), &recipient, state, OPERATOR);
+    let released = call.change(|db| change_rule(call, db, set))?;
     Ok(json!({"response": "Updated.", "released": released}))
 }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::route::{Call, Route, choice, route};
 use super::shape::{ADDRESS, INTEGER, NAME, Shape, TEXT};
-use super::subjects::{SCOPED_RULE, entry, states, subject, texts};
+use super::subjects::{SCOPED_RULE, change_rule, entry, states, subject, texts};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::confirm::operations::{self, Subject};
@@ -15,6 +15,8 @@ use crate::store::{Db, challenges, collect};
 
 const CHALLENGE: &[&str] = &["reference", "created", "recipient", "route", "queue_id", "fate", "settled", "detail"];
 const CONFIRMATION: &[&str] = &["created", "sender", "way", "recipient", "route", "reference", "template"];
+const CHANGE: &[&str] =
+    &["id", "held_under", "sender", "queue_id", "message_id", "subject", "recipient", "state", "changed", "why", "by"];
 
 pub fn routes() -> Vec<Route> {
     let listed = |key, others| Shape::Object([vec![(key, TEXT)], texts(others)].concat()).list();
@@ -56,6 +58,7 @@ fn of_one(name: &str, key: Shape) -> [Route; 5] {
         ("scoped_rules", records(SCOPED_RULE)),
         ("challenges", records(CHALLENGE)),
         ("confirmations", records(CONFIRMATION)),
+        ("history", records(CHANGE)),
     ];
     let sender = Shape::Object([known, texts(&["rule", "never_allow"])].concat());
     let state = states(State::is_settled, name == "{address}");
@@ -67,14 +70,12 @@ fn of_one(name: &str, key: Shape) -> [Route; 5] {
             .gives_all(vec![("response", sender), ("released", INTEGER)], set_sender)
             .takes(Shape::Object(vec![("state", state), ("reason", NAME.optional())]))
             .keyed_by(key.clone()),
-        route("DELETE", &sender_path, "Make a sender unknown again")
-            .says("deleted", |call| forget(call, operations::forget_sender)),
+        route("DELETE", &sender_path, "Make a sender unknown again").says("deleted", forget_sender),
         route("PUT", &recipient_path, "Protect a recipient, or exempt one")
             .says("Updated.", set_recipient)
             .takes(Shape::Object(vec![("action", Shape::Choice(Action::names()))]))
             .keyed_by(key),
-        route("DELETE", &recipient_path, "Remove a recipient rule")
-            .says("deleted", |call| forget(call, operations::forget_recipient)),
+        route("DELETE", &recipient_path, "Remove a recipient rule").says("deleted", forget_recipient),
     ]
 }
 
@@ -93,12 +94,13 @@ fn list_senders(call: &Call) -> Result<Value> {
 }
 
 fn set_sender(call: &Call) -> Result<Value> {
-    let (subject, limits) = (subject(call)?, &call.settings().limits);
+    let subject = subject(call)?;
+    let limits = &call.settings().limits;
     call.change(|db| {
-        let released = match choice(&call.body["state"]) {
-            Some(state) => operations::set_sender(db, &subject, state, limits)?,
-            None => operations::never_allow(db, &subject, call.body["reason"].as_str(), limits).map(|()| 0)?,
-        };
+        let released = change_rule(call, db, |db| match choice(&call.body["state"]) {
+            Some(state) => operations::set_sender(db, &subject, state, limits),
+            None => operations::never_allow(db, &subject, call.body["reason"].as_str(), limits),
+        })?;
         Ok(json!({"response": operations::describe_sender(db, &subject, limits)?, "released": released}))
     })
 }
@@ -108,7 +110,13 @@ fn set_recipient(call: &Call) -> Result<()> {
     call.change(|db| operations::set_recipient(db, &subject, action))
 }
 
-fn forget(call: &Call, remove: fn(&mut Db, &str, bool) -> Result<Vec<String>>) -> Result<()> {
+fn forget_sender(call: &Call) -> Result<()> {
     let (text, is_pattern) = entry(call);
-    call.change(|db| remove(db, text, is_pattern).map(drop))
+    let forget = |db: &mut Db| operations::forget_sender(db, text, is_pattern).map(drop);
+    call.change(|db| change_rule(call, db, forget).map(drop))
+}
+
+fn forget_recipient(call: &Call) -> Result<()> {
+    let (text, is_pattern) = entry(call);
+    call.change(|db| operations::forget_recipient(db, text, is_pattern).map(drop))
 }

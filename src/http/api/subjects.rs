@@ -4,7 +4,9 @@ use super::route::Call;
 use super::shape::{Fields, Shape, TEXT};
 use crate::base::error::Result;
 use crate::base::named::Named;
+use crate::confirm::held::Affected;
 use crate::confirm::operations::Subject;
+use crate::store::Db;
 use crate::store::senders::{State, Table};
 
 pub const SCOPED_RULE: &[&str] = &["recipient", "sender", "state", "route", "type", "source", "updated"];
@@ -26,4 +28,11 @@ pub fn entry<'a>(call: &'a Call) -> (&'a str, bool) {
 pub fn subject(call: &Call) -> Result<Subject> {
     let (text, is_pattern) = entry(call);
     Subject::new(text, is_pattern, &call.settings().limits)
+}
+
+/// Changes a rule about the sender in the path, and judges their held mail again. Returns how many messages that released.
+pub fn change_rule(call: &Call, db: &mut Db, change: impl FnOnce(&mut Db) -> Result<()>) -> Result<i64> {
+    let (text, is_pattern) = entry(call);
+    change(db)?;
+    call.api.held.judge_again(db, &Affected::by_rules_for(&[text], is_pattern))
 }

@@ -6,7 +6,8 @@
 //! | `decide` is a pure function | the facts and the site's `Choices` | a `Ruling` for each recipient |
 //! | `act` holds the message, confirms a sender, or does what an owner asks | the rulings | an [`Outcome`] |
 //!
-//! Only `judge` goes back from a later part to an earlier one, when the database knows more than memory did.
+//! Only `judge` goes back from a later part to an earlier one: when the database knows more than memory did, and for
+//! the facts that are needed only once a message is to be held.
 //!
 //! A new rule is a field of `Facts`, a reason in `src/reason`, a line in `decide`, and a file in `tests/cases`.
 
@@ -18,10 +19,9 @@ use super::Services;
 use crate::base::error::{Kind, Result};
 use act::Acted;
 pub use act::{Judgement, Outcome};
-use decide::{Choices, MessageRuling, decide};
-pub use decide::{Decision, RuleScope};
-use gather::Facts;
-pub use gather::{Arrival, Author, Purpose};
+use decide::MessageRuling;
+pub use decide::{Choices, Decision, Hinge, RuleScope, Ruling, decide};
+pub use gather::{Arrival, Author, Checks, Facts, Person, Purpose, Removal, Role};
 
 /// The whole way of a message. Whatever goes wrong on it defers the message.
 pub fn judge(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Judgement {
@@ -46,7 +46,12 @@ fn decide_and_act(services: &Services, arrival: &mut Arrival, facts: &mut Facts,
             Purpose::DryRun => return Ok(Outcome::of(ruling)),
             Purpose::Explain => return act::foresee(services, arrival, facts, ruling),
             Purpose::Live if is_presumed && is_refused_site_wide(&ruling) => Acted::FactsAreStale,
-            Purpose::Live => act::carry_out(services, arrival, facts, ruling)?,
+            Purpose::Live => {
+                if matches!(ruling.leading.decision, Decision::Hold { .. }) {
+                    gather::complete_for_holding(services, arrival, facts);
+                }
+                act::carry_out(services, arrival, facts, ruling)?
+            }
         };
         match acted {
             Acted::Done(outcome) => return Ok(outcome),

@@ -12,7 +12,7 @@ use crate::rig::dns::{Data, DnsServer};
 use crate::rig::postfix::Postfix;
 use crate::rig::postgres::{Postgres, program_path};
 use crate::rig::relay::{Fault, Stage};
-use crate::rig::site::LIST;
+use crate::rig::site::{BINARY, LIST};
 use crate::rig::world::HOME;
 use crate::rig::{Daemon, Mail, Server, Site, Verdict, free_port, milter, output_of, project_file, wait_until};
 
@@ -51,7 +51,11 @@ const TENFOLD: Size = Size { senders: 1_000_000, patterns: 10_000 };
 impl Size {
     /// A site with this many accepted senders and recipient patterns, and its daemon with all in memory.
     pub fn site(self, settings: &str) -> (Site, Daemon) {
-        let site = Site::on(&DURABLE, settings);
+        self.site_of(BINARY, settings)
+    }
+
+    pub fn site_of(self, binary: &str, settings: &str) -> (Site, Daemon) {
+        let site = Site::of_binary(binary, &DURABLE, settings);
         site.sql(&format!(
             r"INSERT INTO senders (sender, action, source, type)
               SELECT 'user' || n || '@d' || n % 1000 || '.example.net', 'accept', 'postconfirm', 'E' FROM generate_series(0, {} - 1) n;
@@ -70,6 +74,10 @@ impl Size {
     pub fn known(self, number: usize) -> Mail {
         let sender = number.wrapping_mul(7919) % self.senders;
         self.post(&format!("user{sender}@d{}.example.net", sender % 1000), number)
+    }
+
+    pub fn stranger(self, number: usize) -> Mail {
+        self.post(&format!("new{number}@d{}.example.org", number % 1000), number)
     }
 
     /// 15 header fields and a body of 4 KiB.
@@ -96,7 +104,7 @@ fn start_floor(threads: usize) -> (Server, String) {
     (server, format!("inet:127.0.0.1:{port}"))
 }
 
-fn known_rate(endpoint: &str, size: Size) -> f64 {
+pub fn known_rate(endpoint: &str, size: Size) -> f64 {
     milter_rate(endpoint, Verdict::Accept, |number| size.known(number))
 }
 
@@ -143,7 +151,7 @@ pub fn holding(report: &mut Report) {
     };
     // Text that compresses to nothing would not be a 5 KB write.
     site.sql("ALTER TABLE baseline ALTER message SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160)");
-    let stranger = |number| USUAL.post(&format!("new{number}@d{}.example.org", number % 1000), number);
+    let stranger = |number| USUAL.stranger(number);
     let rates = side_by_side(|| milter_rate(&daemon.endpoint, Verdict::Discard, stranger), pgbench);
     assert_eq!(site.count("stash"), daemon.log().matches("challenge=queued").count());
     report.ratio("holding, as shipped", rates, "pgbench", 0.3);

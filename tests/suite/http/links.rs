@@ -97,18 +97,23 @@ fn a_link_confirms_nobody_whom_a_reply_could_not() {
 }
 
 #[test]
-fn forged_and_automatic_mail_is_neither_shown_nor_released_nor_deleted() {
-    let site = site("");
+fn mail_that_an_answer_would_not_release_is_neither_shown_nor_deleted() {
+    let site = site("spam_header: {}");
     let daemon = site.start();
     let (link, web) = (challenge(&site, &daemon, AL), daemon.web());
-    daemon.expect(&Mail::new(AL, LIST).subject("Hidden").header("Precedence", "bulk"), Verdict::Discard, "automatic");
+    daemon.expect(&Mail::new(AL, LIST).subject("Hidden").header("X-Spam-Flag", "YES"), Verdict::Discard, "spam");
     daemon.send(&Mail::new(AL, LIST).subject("Hidden"));
     site.sql("UPDATE stash SET reason = 'forged' WHERE id = 3");
-    assert!(!get(&web, &link).text().contains("Hidden"));
+    daemon.expect(
+        &Mail::new(AL, LIST).subject("An invitation").header("Precedence", "bulk"),
+        Verdict::Discard,
+        "automatic",
+    );
+    assert!(!get(&web, &link).expect(200, "An invitation").text().contains("Hidden"));
     post(&web, &link, "disown=2+3").expect(200, "More mail from");
-    post(&web, &link, "").expect(200, "confirmed");
-    assert_eq!(site.drain().len(), 1);
-    assert_eq!(site.sql("SELECT reason FROM stash ORDER BY id"), "automatic\nforged");
+    assert!(!post(&web, &link, "").expect(200, "confirmed").text().contains("Hidden"));
+    assert_eq!(site.drain().len(), 2);
+    assert_eq!(site.sql("SELECT reason FROM stash ORDER BY id"), "spam\nforged");
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod bounds;
 mod browser;
 mod chapps;
 mod conformance;
+mod fates;
 mod links;
 mod operations;
 mod owners;

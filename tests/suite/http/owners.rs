@@ -161,7 +161,7 @@ fn the_api_sets_owners_and_rules_and_releases_for_one_recipient() {
     api.ok(&format!("POST /held/2/release?for={OTHER}"), "");
     api.send(&format!("DELETE /held/2?for={OTHER}"), "").expect(404, "not held for that recipient");
     assert_eq!(
-        (site.drain()[0].to.join(" "), site.sql("SELECT mailboxes FROM stash")),
+        (site.drain()[0].to.join(" "), site.sql("SELECT array_agg(mailbox) FROM stash_copies")),
         (OTHER.into(), format!("{{{LIST}}}"))
     );
 }

@@ -1,6 +1,7 @@
 //! What was done about a message.
 
 use crate::base::error::Error;
+use crate::confirm::Response;
 use crate::judge::message::decide::{Decision, MessageRuling};
 use crate::judge::message::gather::{Conclusive, Facts};
 use crate::reason::{HoldReason, RefusalReason};
@@ -67,7 +68,11 @@ impl Judgement {
 
     /// What the client is told, when the message is rejected or deferred.
     pub fn reply(&self) -> Option<&'static str> {
-        if let Decision::Refuse(why) = self.decision() { Some(why.reply()) } else { None }
+        let Decision::Refuse(why) = self.decision() else { return None };
+        match &self.facts.response {
+            Response::Valid(valid) if why == RefusalReason::ResponseExpired => Some(valid.fate.reply_when_expired()),
+            _ => Some(why.reply()),
+        }
     }
 
     /// What went wrong, when the reason is `trouble`.

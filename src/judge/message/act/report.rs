@@ -1,11 +1,11 @@
 //! What is noted about a verdict: the log line, the counter, a held message's summary and the ledger's record.
 
 use log::Level;
-use serde_json::json;
 
 use super::outcome::Judgement;
 use crate::auth::Results;
 use crate::auth::dmarc::Policy;
+use crate::base::json::Object;
 use crate::base::named::Named;
 use crate::config::Settings;
 use crate::judge::Services;
@@ -15,7 +15,6 @@ use crate::ledger::{Fate, MessageStatus};
 use crate::logging::{Line, counters};
 use crate::mail::Address;
 use crate::reason::{DiscardReason, HoldReason, PassReason, RefusalReason};
-use crate::store::Record;
 
 pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
     let Judgement { facts, outcome } = judgement;
@@ -58,23 +57,22 @@ pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
         .log(if verdict == Verdict::Defer { Level::Warn } else { Level::Info });
 }
 
-/// What `stash show` says of where a held message came from.
-pub fn summary(facts: &Facts, arrival: &Arrival, why: HoldReason, settings: &Settings) -> Record {
+/// What `stash show` says of where a held message came from, as JSON.
+pub fn summary(facts: &Facts, arrival: &Arrival, why: HoldReason, settings: &Settings) -> String {
     let envelope = &arrival.envelope;
     let spam_header = settings.challenge.spam_header.as_ref().map(|header| header.name.as_str());
     let marked_by = if why == HoldReason::Spam { spam_header } else { facts.automatic };
-    let mut summary = json!({
-        "sender": envelope.sender.as_str(),
-        "client": envelope.client.address.map(|address| address.to_string()),
-        "client_name": envelope.client.name,
-        "helo": envelope.client.helo,
-        "login": envelope.login,
-        "marked_by": marked_by,
-        "evidence": facts.class().map(Named::name),
-        "checks": facts.checks.as_ref().map(|checks| checks.describe(envelope)),
-    });
-    summary.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    let mut summary = Object::with_room(1024);
     summary
+        .text("sender", envelope.sender.as_str())
+        .text("client", envelope.client.address.map(|address| address.to_string()).as_deref())
+        .text("client_name", envelope.client.name.as_deref())
+        .text("helo", &*envelope.client.helo)
+        .text("login", envelope.login.as_deref())
+        .text("marked_by", marked_by)
+        .text("evidence", facts.class().map(Named::name))
+        .objects("checks", facts.checks.iter().flat_map(|checks| checks.describe(envelope)));
+    summary.finish()
 }
 
 /// Deferred mail is left out, since it will come again. So is our own: a release was recorded when it was held.

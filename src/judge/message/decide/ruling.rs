@@ -116,18 +116,13 @@ impl MessageRuling {
         ruling.filter(|ruling| ruling.decision.verdict() != Verdict::Accept)
     }
 
-    /// Each ruling to hold, with the places of the recipients that it is for. The leading one comes first.
-    pub fn holds(&self, facts: &Facts) -> Vec<(Ruling, Vec<usize>)> {
-        let mut holds = vec![(self.leading, Vec::new())];
-        for (place, role) in facts.roles.iter().enumerate() {
-            let Some(ruling) = self.at(place, role) else { continue };
-            match holds.iter_mut().find(|(other, _)| *other == ruling) {
-                Some((_, places)) => places.push(place),
-                None => holds.push((ruling, vec![place])),
-            }
-        }
-        holds.retain(|(ruling, _)| ruling.decision.verdict() == Verdict::Hold);
-        holds
+    /// The place, the ruling and the reason of each recipient whom the message is held for.
+    pub fn holds(&self, facts: &Facts) -> Vec<(usize, Ruling, HoldReason)> {
+        let held = |(place, role)| {
+            let ruling = self.at(place, role)?;
+            if let Decision::Hold { why, .. } = ruling.decision { Some((place, ruling, why)) } else { None }
+        };
+        facts.roles.iter().enumerate().filter_map(held).collect()
     }
 }
 

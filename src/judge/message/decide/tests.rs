@@ -27,6 +27,7 @@ fn any_facts(rng: &mut Rng) -> Facts {
             challenge: Default::default(),
             standing,
             is_long_accepted,
+            fate: Default::default(),
             is_reply: rng.one_in(2),
         }),
         _ => Response::None,
@@ -169,7 +170,7 @@ fn a_rule_for_one_recipient_decides_there_and_costs_nobody_else_their_mail() {
         {
             continue;
         }
-        let held: Vec<_> = ruling.holds(&facts).into_iter().flat_map(|(_, places)| places).collect();
+        let held: Vec<_> = ruling.holds(&facts).into_iter().map(|(place, ..)| place).collect();
         for (place, role) in facts.roles.iter().enumerate() {
             let now = ruling.at(place, role).map(|ruling| ruling.decision);
             let before = without_rules.at(place, role);

@@ -2,14 +2,15 @@
 
 use crate::auth::{Backing, Class, Evidence, Results, Sanction, results};
 use crate::base::error::Error;
+use crate::base::json::Object;
 use crate::config::challenge::Treatment;
 use crate::config::profile::Profile;
+pub use crate::confirm::held::stored_facts::FromField;
 use crate::confirm::{Response, Scoped, Standing};
 use crate::ledger::Reputation;
 use crate::mail::{Address, Envelope};
 use crate::milter::Excess;
 use crate::review::{Obstacle, Order};
-use crate::store::Record;
 use crate::store::senders::State;
 
 #[derive(Debug, Default)]
@@ -26,6 +27,8 @@ pub struct Facts {
     pub sender: Person,
     pub authors: Vec<Author>,
     pub from_field: FromField,
+    /// `Backlog::changes` from before the rules were read.
+    pub rule_changes: u64,
     /// The database has been asked about everyone, whatever memory said.
     pub is_looked_up: bool,
     /// Whether a challenge could reach the domain of the person whom it would be for.
@@ -79,16 +82,6 @@ pub enum Removal {
     /// All who are not unprotected, taken off together.
     OfProtected,
     OfAny,
-}
-
-/// How many authors From names.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum FromField {
-    #[default]
-    OneAuthor,
-    SeveralAuthors,
-    /// More than `auth.check_author` looks at, so any of them may be forged.
-    TooManyToCheck,
 }
 
 /// What one recipient's profile makes of a stranger's message.
@@ -146,7 +139,8 @@ impl Person {
 pub struct Author {
     pub person: Person,
     pub backing: Backing,
-    /// Under `auth.check_author`: they are accepted, their domain's SPF fails, and no signature stands for them.
+    /// Under `auth.check_author`: their domain's SPF fails, and no signature stands for them. It matters only for an
+    /// author who is accepted, so for others it is looked up only if the message is to be held.
     pub is_disowned: bool,
 }
 
@@ -164,7 +158,7 @@ pub struct Checks {
 
 impl Checks {
     /// A record for each check. `envelope` is the one that arrived.
-    pub fn describe(&self, envelope: &Envelope) -> Vec<Record> {
+    pub fn describe(&self, envelope: &Envelope) -> Vec<Object> {
         results::describe(&self.results, self.relayed.as_ref().unwrap_or(envelope).client.address)
     }
 

@@ -11,7 +11,10 @@ use crate::mail::{Address, domain};
 
 /// Most mail passes on its sender's standing, and is spared this work.
 pub fn note(services: &Services, arrival: &mut Arrival, facts: &mut Facts) -> Result<()> {
-    let disowned_author = facts.each_author().find(|(_, author)| author.is_disowned).map(|(who, _)| who);
+    let disowned_author = facts
+        .each_author()
+        .find(|(_, author)| author.is_disowned && author.person.is_accepted_by_any())
+        .map(|(who, _)| who);
     let is_doubted = disowned_author.is_some() || facts.class() == Some(Class::Forged);
     if facts.sender.standing.state.is_settled() && !is_doubted && facts.response.challenged().is_none() {
         return Ok(());

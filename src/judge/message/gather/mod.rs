@@ -11,10 +11,11 @@ mod spool;
 use std::net::IpAddr;
 
 use crate::base::error::Result;
-use crate::confirm::{Response, recipient_key};
+use crate::confirm::{self, Response, recipient_key};
 use crate::delivery::stamp;
 use crate::judge::Services;
 use crate::mail::{Address, Envelope};
+use crate::store::senders::State;
 pub use arrival::{Arrival, Purpose};
 pub use facts::*;
 pub use spool::Spool;
@@ -33,6 +34,12 @@ pub fn facts(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Fa
 pub fn look_up_again(services: &Services, arrival: &mut Arrival, facts: &mut Facts) -> Result<()> {
     people::look_up(services, facts)?;
     marks::note(services, arrival, facts)
+}
+
+/// Adds the facts that did not matter for today's decision, but may when the message is judged again.
+pub fn complete_for_holding(services: &Services, arrival: &Arrival, facts: &mut Facts) {
+    facts.is_marked_as_spam = marks::is_marked_as_spam(services, arrival);
+    people::check_authors(services, arrival, facts, |author| !author.is_accepted_by_any());
 }
 
 fn conclusive(services: &Services, arrival: &Arrival) -> Result<Option<Conclusive>> {
@@ -54,10 +61,8 @@ fn all_facts(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Re
     let headers = &arrival.headers;
     let order = services.review.as_ref().map(|review| review.order_in(envelope, headers)).transpose()?.flatten();
     let roles = envelope.recipients.iter().map(|recipient| role(services, recipient, order.is_some()));
-    let roles = roles.collect::<Result<Vec<_>>>()?;
-    let is_for_us = roles.iter().any(|role| *role != Role::Unprotected);
-    let response =
-        if order.is_none() && is_for_us { services.confirm.response(envelope, headers)? } else { Response::None };
+    let mut roles = roles.collect::<Result<Vec<_>>>()?;
+    let response = if order.is_none() { response(services, arrival, &mut roles)? } else { Response::None };
     let mut facts = Facts {
         removal: removal::what_is_sure(arrival, &roles),
         roles,
@@ -91,6 +96,29 @@ fn role(services: &Services, recipient: &Address, has_order: bool) -> Result<Rol
         None if services.confirm.is_remail_sender(recipient) => Role::Ours,
         None => Role::Unprotected,
     })
+}
+
+/// A challenge can be answered at the address that it came from, even if that address is no longer protected. The
+/// address then takes the role `Ours`.
+fn response(services: &Services, arrival: &Arrival, roles: &mut [Role]) -> Result<Response> {
+    let Arrival { envelope, headers, .. } = arrival;
+    let is_for_us = |roles: &[Role]| roles.iter().any(|role| *role != Role::Unprotected);
+    if !is_for_us(roles) && !confirm::may_answer_challenge_from(&envelope.recipients, headers) {
+        return Ok(Response::None);
+    }
+    let response = services.confirm.response(envelope, headers)?;
+    // With no row for its sender, a token is not ours but that of a site with the same key.
+    if let Response::Valid(valid) = &response
+        && valid.standing.state != State::Unknown
+    {
+        let challenger = recipient_key(&valid.challenge.recipient);
+        for (recipient, role) in envelope.recipients.iter().zip(&mut *roles) {
+            if *role == Role::Unprotected && recipient_key(recipient.as_str()) == challenger {
+                *role = Role::Ours;
+            }
+        }
+    }
+    Ok(if is_for_us(roles) { response } else { Response::None })
 }
 
 /// A relay brings other people's mail, so it never counts.

@@ -17,25 +17,17 @@ use crate::store::routes;
 /// Sets `facts.sender`, `facts.authors` and `facts.from_field`. The checks have been run.
 pub fn gather(services: &Services, arrival: &Arrival, facts: &mut Facts, purpose: Purpose) -> Result<()> {
     let may_presume = purpose == Purpose::Live && matches!(facts.response, Response::None);
+    facts.rule_changes = services.shared.backlog.changes();
     facts.sender = person(services, facts, &arrival.envelope.sender, may_presume)?;
     let Some((checks, settings)) = facts.checks.as_ref().zip(services.settings.auth.as_ref()) else { return Ok(()) };
     let envelope = checks.relayed.as_ref().unwrap_or(&arrival.envelope);
     let evidence = &checks.evidence;
-    // These lookups get their own time, or a forger would use it up with slow DNS of their own.
-    let dns = services.lookups();
-    let fails_spf = |author: &Address| {
-        let session = spf::Session::of(&envelope.client, author, &envelope.mta).filter(|_| evidence.sealed.is_none());
-        session.is_some_and(|session| session.check_sender(dns).result.is_failure())
-    };
-    let is_checked = settings.check_author && evidence.forwarder.is_none();
     let mut authors = Vec::new();
     for (address, backing) in &evidence.authors {
         let is_sender = address.identity() == envelope.sender.identity();
-        if !is_sender && (is_checked || *backing > Backing::None) {
+        if !is_sender && (are_authors_checked(services, facts) || *backing > Backing::None) {
             let person = person(services, facts, address, may_presume)?;
-            let is_disowned =
-                is_checked && person.is_accepted_by_any() && *backing < Backing::Recovered && fails_spf(address);
-            authors.push(Author { person, backing: *backing, is_disowned });
+            authors.push(Author { person, backing: *backing, is_disowned: false });
         }
     }
     facts.from_field = match evidence.authors.len() {
@@ -44,7 +36,30 @@ pub fn gather(services: &Services, arrival: &Arrival, facts: &mut Facts, purpose
         _ => FromField::SeveralAuthors,
     };
     facts.authors = authors;
+    check_authors(services, arrival, facts, Person::is_accepted_by_any);
     Ok(())
+}
+
+fn are_authors_checked(services: &Services, facts: &Facts) -> bool {
+    services.settings.auth.as_ref().is_some_and(|auth| auth.check_author)
+        && facts.evidence().is_some_and(|evidence| evidence.forwarder.is_none())
+}
+
+/// Under `auth.check_author`, finds out whether the authors that `is_wanted` picks are disowned.
+pub fn check_authors(services: &Services, arrival: &Arrival, facts: &mut Facts, is_wanted: fn(&Person) -> bool) {
+    let is_checked = are_authors_checked(services, facts);
+    let Some(checks) = facts.checks.as_ref().filter(|checks| is_checked && checks.evidence.sealed.is_none()) else {
+        return;
+    };
+    let envelope = checks.relayed.as_ref().unwrap_or(&arrival.envelope);
+    // These lookups get their own time, or a forger would use it up with slow DNS of their own.
+    let dns = services.lookups();
+    for author in
+        facts.authors.iter_mut().filter(|author| author.backing < Backing::Recovered && is_wanted(&author.person))
+    {
+        let session = spf::Session::of(&envelope.client, &author.person.address, &envelope.mta);
+        author.is_disowned = session.is_some_and(|session| session.check_sender(dns).result.is_failure());
+    }
 }
 
 fn person(services: &Services, facts: &Facts, address: &Address, may_presume: bool) -> Result<Person> {

@@ -7,7 +7,7 @@ use crate::rig::{Daemon, Site, wait_until};
 
 fn site_of_an_older_release() -> Site {
     let site = Site::empty(&SHARED, "");
-    site.connect().batch_execute(include_str!("../released/schema8.sql")).unwrap();
+    site.connect().batch_execute(include_str!("../../released/schema8.sql")).unwrap();
     site
 }
 
