@@ -298,13 +298,26 @@ BEGIN
     ) AS patterns (pattern);
 END $$;
 
+CREATE FUNCTION awaits_answer(identity text, by_way_of text, asked timestamptz) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    who text COLLATE "default" := identity;
+BEGIN
+    IF by_way_of IS NOT NULL THEN
+        RETURN EXISTS (SELECT FROM stash_copies c JOIN stash m ON m.id = c.stash_id
+                       WHERE c.person = untagged(who) COLLATE "C" AND c.route = by_way_of AND c.state = 'held' AND m.created <= asked);
+    END IF;
+    RETURN EXISTS (SELECT FROM (SELECT sender, action FROM senders UNION ALL SELECT sender, action FROM senders_static) AS s
+                   WHERE sender_identity(s.sender) = who AND lower(btrim(action)) IN ('confirm', 'reject', 'discard'));
+END $$;
+
 CREATE FUNCTION unasked_since(who text, by_way_of text, arrived timestamptz, kept_seconds float8)
 RETURNS timestamptz LANGUAGE plpgsql STABLE AS $$
 DECLARE
     kept CONSTANT interval := kept_seconds * interval '1 s';
 BEGIN
-    RETURN (SELECT CASE WHEN bool_or(failure IS NULL AND created <= arrived + kept AND coalesce(sent, now()) >= arrived - kept)
-                             OR count(*) = 0 AND by_way_of IS NULL THEN NULL
+    RETURN (SELECT CASE WHEN (bool_or(failure IS NULL AND created <= arrived + kept AND coalesce(sent, now()) >= arrived - kept)
+                              OR count(*) = 0 AND by_way_of IS NULL)
+                             AND awaits_answer(who, by_way_of, max(created) FILTER (WHERE failure IS NULL)) THEN NULL
                         ELSE greatest(arrived, max(failed)) END
             FROM challenge_refs WHERE identity = who COLLATE "C" AND route IS NOT DISTINCT FROM by_way_of);
 END $$;
@@ -338,7 +351,9 @@ BEGIN
     END IF;
     -- Of the Python postconfirm's challenges there is no record but the sender's row.
     IF findings[2] = 'confirm' AND coalesce(
-        (SELECT failure IS NULL AND coalesce(sent, now()) >= since AND NOT EXISTS (
+        (SELECT failure IS NULL AND coalesce(sent, now()) >= since AND EXISTS (
+                    SELECT FROM stash_copies c WHERE c.person = mailbox_owner AND c.sender = who AND c.state = 'held'
+                    UNION ALL SELECT FROM stash_static m WHERE sender_identity(m.sender) = who) AND NOT EXISTS (
                     SELECT FROM stash_history h WHERE h.sender = who AND h.state = 'releasing' AND h.changed >= r.created)
          FROM challenge_refs r WHERE identity = who AND route IS NULL AND NOT (is_repeat AND failure IS NOT DISTINCT FROM 'withdrawn')
          ORDER BY created DESC LIMIT 1),

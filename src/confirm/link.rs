@@ -13,7 +13,7 @@ use crate::config::Settings;
 use crate::config::profile::{Profiles, Way};
 use crate::store::challenges::{self, Challenge};
 use crate::store::copies::{Cause, HoldState, Id};
-use crate::store::history::{self, CopyFate};
+use crate::store::history::{self, CopyFate, CopyState};
 use crate::store::senders::{self, CONFIRMATION, State};
 use crate::store::stash::{self, Filter};
 use crate::store::{Db, Page, Record, Store, collect, mutes};
@@ -165,14 +165,16 @@ impl Links {
                 held["recipients"] = id.and_then(|id| waiting.get(&id)).cloned().unwrap_or_default().into();
             }
         }
-        if !matches!(visit.outcome, Outcome::Disowned | Outcome::Muted) {
-            let is_waiting = |copy: &CopyFate| {
-                let id = Id { number: copy.number, imported: false };
-                waiting.get(&id).is_some_and(|recipients| recipients.contains(&copy.recipient))
-            };
-            visit.fates = history::since_challenge(db, challenge)?;
-            visit.fates.retain(|copy| !is_waiting(copy));
-        }
+        let is_waiting = |copy: &CopyFate| {
+            let id = Id { number: copy.number, imported: false };
+            waiting.get(&id).is_some_and(|recipients| recipients.contains(&copy.recipient))
+        };
+        // Someone who did not send the mail needs to know only what has gone out in their name.
+        let is_of_interest = |copy: &CopyFate| {
+            !matches!(visit.outcome, Outcome::Disowned | Outcome::Muted) || copy.state == Some(CopyState::Delivered)
+        };
+        let fates = history::since_challenge(db, challenge)?;
+        visit.fates = fates.into_iter().filter(|copy| !is_waiting(copy) && is_of_interest(copy)).collect();
         Ok(())
     }
 }

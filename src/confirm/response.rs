@@ -98,7 +98,7 @@ impl Confirm {
             Some(route) => routes::age(db, &identity, route)? > Some(REPEATS_WITHIN),
             None => !senders::has_changed_within(db, &identity, REPEATS_WITHIN)?,
         };
-        let is_over = is_long_accepted || standing.effect_of_response() == Effect::Expired;
+        let is_over = matches!(standing.effect_of_response(), Effect::Repeated | Effect::Expired);
         let fate = if is_over { fate_of_mail(db, &challenge)? } else { MailFate::Unclear };
         Ok(Response::Valid(Challenged { challenge, standing, is_long_accepted, is_reply: parent.is_some(), fate }))
     }

@@ -17,11 +17,12 @@ use crate::store::{Db, Page, Record, collect};
 const LATE: Duration = Duration::from_secs(60);
 
 impl Confirm {
-    /// A queued challenge's text as it should be now; None when a rule has settled its sender meanwhile.
+    /// A queued challenge's text as it should be now; None when a rule has settled its sender meanwhile, or their mail
+    /// has gone.
     pub fn review_challenge(&self, db: &mut Db, item: &Item, stored: Vec<u8>) -> Result<Option<Vec<u8>>> {
         let identity = Address::new(item.recipients.first().map_or("", String::as_str)).identity().into_owned();
         let standing = self.directory.recall(&identity).unwrap_or_default();
-        if !standing.state.is_settled() && item.age < LATE {
+        if !standing.state.is_settled() && item.age < LATE && item.attempts == 0 {
             return Ok(Some(stored));
         }
         let Some(challenge) = challenges::find(db, item.reference.as_deref().unwrap_or_default())? else {
@@ -35,7 +36,10 @@ impl Confirm {
         }
         let waiting = waiting_mail(db, &Filter::awaiting_answer(&identity, challenge.route.as_deref()))?;
         let drew_it = waiting.iter().find(|held| held["queue_id"] == *item.queue_id).or(waiting.last());
-        let Some(held) = drew_it.filter(|_| item.age >= LATE) else { return Ok(Some(stored)) };
+        let Some(held) = drew_it else { return Ok(None) };
+        if item.age < LATE {
+            return Ok(Some(stored));
+        }
         let written = self.write_for(db, challenge, held)?;
         challenges::note_template(db, &written).map(|()| Some(written.message))
     }

@@ -38,12 +38,15 @@ fn by_rules(stored: &StoredFacts, copy: &HeldCopy, rules: &Rulebook) -> Prospect
             }
             Decision::Refuse(RefusalReason::SenderRejected)
             | Decision::Discard(DiscardReason::SenderDiscarded | DiscardReason::NeverAllow) => Prospect::Refused,
+            Decision::Hold { why, .. } if why.may_be_forged() && copy.reason == Some(HoldReason::Unconfirmed) => {
+                Prospect::Forged
+            }
             _ => Prospect::Stays,
         }
     };
     match judge(Trust::AnyRule) {
         Prospect::Release(_) if needs_deliberate_rule(stored) => match judge(Trust::DeliberateRule) {
-            Prospect::Refused => Prospect::Stays,
+            Prospect::Refused | Prospect::Forged => Prospect::Stays,
             prospect => prospect,
         },
         prospect => prospect,

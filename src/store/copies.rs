@@ -296,6 +296,19 @@ pub fn set_refused(db: &mut Db, copies: &[(i64, i32, bool)]) -> Result<()> {
     db.execute(sql, args![Vec::from_iter(copies.iter().map(|copy| copy.0)), &chosen.to_string()]).map(drop)
 }
 
+/// Gives another reason to held copies, which are given by their message's number and their place.
+pub fn set_reason(db: &mut Db, copies: &[(i64, i32)], reason: HoldReason) -> Result<()> {
+    if copies.is_empty() {
+        return Ok(());
+    }
+    let numbers: Vec<_> = copies.iter().map(|(number, _)| *number).collect();
+    let places: Vec<_> = copies.iter().map(|(_, place)| i64::from(*place)).collect();
+    let sql = "UPDATE stash_copies SET reason = $3
+               WHERE stash_id = ANY ($1) AND state = 'held' AND (stash_id, place) IN (SELECT * FROM unnest($1, $2))";
+    db.execute(sql, args![numbers.clone(), places, reason.name()])?;
+    db.execute("SELECT summarise_copies($1)", args![numbers]).map(drop)
+}
+
 /// Keeps the relay's last reply for copies that are to be tried again, which are given by their places.
 pub(super) fn note_replies(db: &mut Db, number: i64, replies: &[(i32, &str)]) -> Result<()> {
     lock(db, false, &[number])?;

@@ -67,6 +67,8 @@ fn story(db: &mut Db, condition: &str, arguments: Vec<Argument>) -> Result<Vec<R
         }
         story.push(change);
     }
+    // The times are in UTC and of one length, so they sort as text.
+    story.sort_by(|one, other| one["changed"].as_str().cmp(&other["changed"].as_str()));
     Ok(story)
 }
 

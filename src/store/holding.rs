@@ -29,7 +29,7 @@ named! {
         Expired = "expired",
         /// They have as many messages held as they may.
         Full = "full",
-        /// Their last challenge can still be answered, and none of their mail has been released since.
+        /// Their last challenge can still be answered. Some of their mail is held, and none has been released since.
         Asked = "asked",
         /// These three are looked for only when the message has a route.
         KnowsRoute = "knows_route",

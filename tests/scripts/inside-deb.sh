@@ -122,6 +122,7 @@ post_as_strangers() {
     until [ -e enough ]; do
         number=$((number + 1))
         send_until_taken "stranger$number@example.net" Hello "Post number $number."
+        sleep 0.05
     done
     echo $number >posted
 }
@@ -129,7 +130,7 @@ answer_challenges() {
     local file
     grep -rl '^To: .*stranger' /tmp/delivered | while read -r file; do
         grep -q '^Auto-Submitted' "$file" && mkdir "answered/${file##*/}" 2>/dev/null || continue
-        send_until_taken "$(grep -om1 'stranger[0-9]*@example.net' "$file")" "Re: $(sed -n 's/^Subject: //p' "$file")" ""
+        send_until_taken "$(sed -n 's/^To: //p' "$file")" "Re: $(sed -n 's/^Subject: //p' "$file")" ""
     done || true
 }
 delivered_posts() { grep -rh '^Post number' /tmp/delivered || true; }

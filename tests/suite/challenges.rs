@@ -73,6 +73,20 @@ fn a_challenge_that_a_rate_holds_back_is_given_up_too() {
 }
 
 #[test]
+fn a_challenge_that_the_relay_put_off_is_withdrawn_when_its_mail_has_gone() {
+    let site = Site::new("");
+    let daemon = site.start();
+    answer_recipients(&site, "451 later");
+    daemon.expect(&post(AL), Discard, "sender_unknown");
+    daemon.wait_for_log("status=deferred");
+    site.ok(&["stash", "delete", "1"]);
+    wait_until("the challenge is withdrawn", || fates(&site, AL) == ["withdrawn"]);
+    site.relay.behave();
+    daemon.expect(&post(AL), Discard, "sender_pending");
+    assert_eq!(site.drain().len(), 1);
+}
+
+#[test]
 fn a_pattern_withdraws_the_challenges_that_it_makes_needless() {
     let site = Site::new("limits: { challenges_per_hour: 1 }");
     let daemon = site.start();

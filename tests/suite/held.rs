@@ -219,7 +219,7 @@ fn find_tells_the_story_of_a_post_that_is_gone_until_its_record_is_forgotten() {
     site.ok(&["stash", "delete", "2", "--for", OTHER]);
     site.drain();
     site.ok(&["purge-stash", "--ttl", "0"]);
-    site.sql("UPDATE stash_history SET changed = changed - interval '7 days'");
+    site.sql("UPDATE stash_history SET changed = changed - interval '7 days', arrived = arrived - interval '8 days'");
     site.ok(&["purge-stash"]);
 
     let delivered = [
@@ -234,7 +234,7 @@ fn find_tells_the_story_of_a_post_that_is_gone_until_its_record_is_forgotten() {
     }
     assert_eq!(story(&site.json(&["sender", "show", AL])), delivered);
     assert!(site.ok(&["find", "<sent@x>"]).contains("state failed, why 550 no such list, by relay"));
-    let purged = ["held by postconfirm", "deleted by operator", "held by postconfirm", "purged by postconfirm"];
+    let purged = ["held by postconfirm", "held by postconfirm", "deleted by operator", "purged by postconfirm"];
     assert_eq!(story(&site.json(&["find", "<old@x>"])[0]), purged);
     site.run(&["stash", "show", "2"]).assert_fails(66, &format!("its last copy, for {LIST}, was purged at "));
 
@@ -301,11 +301,11 @@ fn another_programs_writes_to_the_stash_take_effect_and_need_rights_on_it_alone(
         site.drain().iter().map(|mail| mail.to.join(" ")).collect::<Vec<_>>(),
         [format!("{OTHER} new@example.test")]
     );
-    assert_eq!(story(&site.json(&["find", "<m3@x>"])[0])[1], "deleted by another program");
+    assert_eq!(story(&site.json(&["find", "<m3@x>"])[0]).pop().unwrap(), "deleted by another program");
 
     script.batch_execute("TRUNCATE stash").unwrap();
     assert_eq!(site.count("stash_copies"), 0);
-    assert_eq!(story(&site.json(&["find", "bo@example.net"])[0])[1], "deleted by another program");
+    assert_eq!(story(&site.json(&["find", "bo@example.net"])[0]).pop().unwrap(), "deleted by another program");
 }
 
 #[test]

@@ -9,6 +9,7 @@ use super::backlog::Affected;
 use super::rulebook::Rulebook;
 use super::{HeldMail, HeldMessage, Occasion, Prospect};
 use crate::base::error::Result;
+use crate::reason::HoldReason;
 use crate::store::Db;
 use crate::store::challenges::Challenge;
 use crate::store::copies::{self, BATCH, Batch, Change, Cursor, HeldCopy, HoldState, Id, Transition};
@@ -42,7 +43,7 @@ impl Assessment {
     pub fn releases(&self) -> impl Iterator<Item = Change> {
         self.held_copies().filter_map(|(copy, prospect)| match prospect {
             Prospect::Release(cause) => Some(Change { id: self.message.id, place: copy.place, cause: cause.clone() }),
-            Prospect::Refused | Prospect::Stays => None,
+            Prospect::Refused | Prospect::Forged | Prospect::Stays => None,
         })
     }
 
@@ -54,8 +55,14 @@ impl Assessment {
         changed.map(move |(copy, is_refused)| (id.number, copy.place, is_refused))
     }
 
+    /// The copies that have come to count as forged, by their message's number and their place.
+    fn forgeries(&self) -> impl Iterator<Item = (i64, i32)> {
+        let forged = self.held_copies().filter(|(_, prospect)| **prospect == Prospect::Forged);
+        forged.map(|(copy, _)| (self.message.id.number, copy.place))
+    }
+
     pub fn changes_something(&self) -> bool {
-        self.releases().next().is_some() || self.refusals().next().is_some()
+        self.releases().next().is_some() || self.refusals().next().is_some() || self.forgeries().next().is_some()
     }
 
     fn people(&self) -> Affected {
@@ -161,6 +168,8 @@ impl HeldMail {
 
         let refusals: Vec<_> = changing.iter().flat_map(|assessment| assessment.refusals()).collect();
         copies::set_refused(db, &refusals)?;
+        let forgeries: Vec<_> = changing.iter().flat_map(|assessment| assessment.forgeries()).collect();
+        copies::set_reason(db, &forgeries, HoldReason::Forged)?;
         let releases: Vec<_> = changing.iter().flat_map(|assessment| assessment.releases()).collect();
         judged.released += copies::change(db, &releases, Transition::Release, self.keeps_history())?;
         Ok(())

@@ -58,6 +58,8 @@ pub enum Prospect {
     Release(Cause),
     /// It stays, and no owner is shown it.
     Refused,
+    /// It was held for a confirmation, but now counts as forged. No answer can release it, so its owners must see it.
+    Forged,
     Stays,
 }
 

@@ -5,7 +5,7 @@ use crate::auth::Sanction;
 use crate::confirm::{Challenged, Effect, Response, Standing};
 use crate::judge::message::gather::{Conclusive, Facts};
 use crate::milter::Excess;
-use crate::reason::{DiscardReason, PassReason, RefusalReason};
+use crate::reason::{DiscardReason, MailFate, PassReason, RefusalReason};
 use crate::store::senders::State;
 
 pub fn on_conclusive(fact: &Conclusive) -> Decision {
@@ -50,6 +50,8 @@ fn on_valid_token(challenged: &Challenged, facts: &Facts) -> Option<Decision> {
         Effect::Repeated if challenged.is_long_accepted => return on_vain_reply(RefusalReason::ResponseExpired, facts),
         _ if facts.automatic.is_some() => Discard(DiscardReason::ResponseAutomatic),
         Effect::Confirms => Discard(DiscardReason::Confirmed),
+        // They were accepted only after their mail had gone, and must learn that.
+        Effect::Repeated if challenged.fate == MailFate::NotDelivered => Refuse(RefusalReason::ResponseExpired),
         Effect::Repeated => Discard(DiscardReason::ResponseRepeated),
         Effect::Rejected => Refuse(RefusalReason::SenderRejected),
         Effect::Blocked => Discard(DiscardReason::ResponseBlocked),
