@@ -72,7 +72,7 @@ fn every_reason_and_log_field_is_in_the_manual() {
     let enums = sources.iter().flat_map(|source| captures(r"enum \w*(?:Reason|Verdict) \{([^}]*)\}", source));
     let reasons = enums.flat_map(|variants| captures(r#"= "(\w+)""#, &variants));
     let lines = sources.iter().flat_map(|source| {
-        captures(r"(?s)Line::about\((.*?)\n    \}", source.split("#[cfg(test)]").next().unwrap_or_default())
+        captures(r"(?s)Line::about\((.*?)\n(?:    )?\}", source.split("#[cfg(test)]").next().unwrap_or_default())
     });
     let fields =
         lines.flat_map(|line| captures(r#"\.(?:field|optional|text|address|addresses)\("([a-z_]+)", "#, &line));
