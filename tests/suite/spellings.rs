@@ -214,7 +214,7 @@ fn whatever_the_spelling_only_accepted_senders_reach_the_list_and_no_victim_is_c
     assert!(counts.0 > 300 && counts.1 > 50 && counts.2 > 50 && counts.3 > 100, "too little was tried: {counts:?}");
 
     // Every spelling that was held can be sent again, and goes where it would have gone at first.
-    let held = host.site.count("stash WHERE sender = 'al@good.example' AND reason = 'unconfirmed'");
+    let held = host.site.count("stash WHERE sender = 'al@good.example' AND reason IN ('unconfirmed', 'automatic')");
     let challenge =
         challenges.iter().find(|challenge| challenge.to[0].eq_ignore_ascii_case("al@good.example")).unwrap();
     let (reason, recipients) = host.outcome(&challenge.reply());
