@@ -37,7 +37,9 @@ BEGIN
         is_unicode CONSTANT boolean := octet_length(folded) > length(folded) AND getdatabaseencoding() = 'UTF8';
         name text;
         domain text;
-        shorter text;
+        head text;
+        tail text;
+        plainer text;
         label text;
         labels text[];
     BEGIN
@@ -59,19 +61,25 @@ BEGIN
         name := left(folded, -length(domain) - 1);
 
         LOOP
-            shorter := CASE
-                WHEN name ~ '.\+prvs=[^=]*$' THEN regexp_replace(name, '\+prvs=[^=]*$', '')
-                WHEN name ~ ('^prvs=.+=' || tag || '$') AND name !~ ('^prvs=' || tag || '=')
-                    THEN regexp_replace(name, '^prvs=(.+)=[^=]+$', '\1')
-                ELSE regexp_replace(name, '^(?:(?:prvs|msprvs1)=[^=]*=|btv1==[^=]*==)(.+)$', '\1') END;
-            EXIT WHEN shorter = name;
-            name := shorter;
+            -- A BATV tag is looked for on the whole name, and then on the name that an SRS address holds.
+            FOREACH head IN ARRAY ARRAY['', coalesce(substring(name FROM '^.*?=hhhh=tt=[^=]*='), '')] LOOP
+                tail := substr(name, length(head) + 1);
+                plainer := head || CASE
+                    WHEN tail ~ '.\+prvs=[^=]*$' THEN regexp_replace(tail, '\+prvs=[^=]*$', '')
+                    WHEN tail ~ ('^prvs=.+=' || tag || '$') AND tail !~ ('^prvs=' || tag || '=')
+                        THEN regexp_replace(tail, '^prvs=(.+)=[^=]+$', '\1')
+                    ELSE regexp_replace(tail, '^(?:(?:prvs|msprvs1)=[^=]*=|btv1==[^=]*==)(.+)$', '\1') END;
+                EXIT WHEN plainer <> name;
+            END LOOP;
+            plainer := CASE
+                WHEN plainer <> name THEN plainer
+                WHEN name ~ '^srs0[=+-]([^=]*=){3}' THEN regexp_replace(name, '^srs0.[^=]*=[^=]*=', 'srs0=hhhh=tt=')
+                WHEN name ~ '^srs1[=+-]([^=]*=){2}[=+-]([^=]*=){3}'
+                    THEN regexp_replace(name, '^srs1.[^=]*=([^=]*)=.[^=]*=[^=]*=', 'srs1=hhhh=\1==hhhh=tt=')
+                ELSE regexp_replace(name, '\+srs=[^=]*=[^=]*=([^=]*=)', '+srs=hhhh=tt=\1') END;
+            EXIT WHEN plainer = name;
+            name := plainer;
         END LOOP;
-        name := CASE
-            WHEN name ~ '^srs0[=+-]([^=]*=){3}' THEN regexp_replace(name, '^srs0.[^=]*=[^=]*=', 'srs0=hhhh=tt=')
-            WHEN name ~ '^srs1[=+-]([^=]*=){2}[=+-]([^=]*=){3}'
-                THEN regexp_replace(name, '^srs1.[^=]*=([^=]*)=.[^=]*=[^=]*=', 'srs1=hhhh=\1==hhhh=tt=')
-            ELSE regexp_replace(name, '\+srs=[^=]*=[^=]*=([^=]*=)', '+srs=hhhh=tt=\1') END;
 
         IF NOT is_unicode OR octet_length(domain) = length(domain) OR length(domain) > 253 THEN
             RETURN name || '@' || domain;
@@ -131,9 +139,9 @@ BEGIN
     END;
 END $$;
 
--- An identity without its +tag, if it has one.
+-- An identity without its +tag, if it has one. A forwarding address has none.
 CREATE FUNCTION untagged(identity text) RETURNS text LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$
-    SELECT CASE WHEN strpos(identity, '+') = 0 OR strpos(identity, '=hhhh=tt=') > 0 THEN identity
+    SELECT CASE WHEN strpos(identity, '+') = 0 OR identity ~ '=hhhh=tt=|\+caf_=|\+srs=' THEN identity
                 ELSE regexp_replace(identity, '^([^+"@]+)\+.*(@[^@"]+)$', '\1\2') END
 $$;
 
@@ -319,6 +327,21 @@ CREATE INDEX scoped_rules_by_identity ON scoped_rules (sender_identity(sender));
 CREATE INDEX scoped_rules_patterns ON scoped_rules (sender) WHERE type = 'P';
 CALL log_changes_of('scoped_rules', 'scoped_rules', 'sender');
 
+-- Rules for a mailing list's mail, whoever wrote it. Where lists and people are looked up together, a list's key is
+-- 'list:' and its id.
+CREATE TABLE list_rules (
+    list_id   text NOT NULL,                  -- What List-Id has between its brackets.
+    route     text NOT NULL,
+    is_proved boolean NOT NULL DEFAULT true,  -- If not, `route` is only the domain that the envelope claims.
+    recipient text NOT NULL DEFAULT '',       -- Empty for the whole site.
+    action    text NOT NULL,                  -- accept or discard.
+    source    text,
+    updated   timestamptz NOT NULL DEFAULT now(),
+    PRIMARY KEY (list_id, route, is_proved, recipient)
+);
+CREATE INDEX list_rules_by_key ON list_rules (('list:' || lower(list_id)));
+CALL log_changes_of('list_rules', 'list_rules', 'list_id');
+
 -- Which recipients are protected. The name is the Python postconfirm's.
 CREATE TABLE challenges (
     challenge      varchar(255) PRIMARY KEY,
@@ -395,7 +418,7 @@ BEGIN
             WHERE sender_identity(sender) IN (who, untagged(who)) AND lower(domain) = route);
 END $$;
 
--- Every rule for these identities, from one snapshot. The row 'patterns' has a checksum of all patterns.
+-- Every rule for these identities and lists' keys, from one snapshot. The row 'patterns' has a checksum of all patterns.
 CREATE FUNCTION rules_about(identities text[])
 RETURNS TABLE (origin text, sender text, action text, source text, recipient text, route text)
 LANGUAGE plpgsql STABLE SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
@@ -414,6 +437,10 @@ BEGIN
     UNION ALL
     SELECT 'scoped_rules', r.sender, r.action, r.source, r.recipient, nullif(lower(r.route), '') FROM scoped_rules r
     WHERE sender_identity(r.sender) = ANY (identities) AND r.type <> 'P'
+    UNION ALL
+    SELECT CASE WHEN r.is_proved THEN 'list_rules' ELSE 'unproved_list_rules' END, lower(r.list_id), r.action, r.source,
+           nullif(r.recipient, ''), lower(r.route) FROM list_rules r
+    WHERE 'list:' || lower(r.list_id) = ANY (identities)
     UNION ALL
     SELECT 'patterns', sum(hashtextextended(pattern, 0)::numeric)::text, NULL, NULL, NULL, NULL FROM (
         SELECT concat_ws(' ', s.sender, s.action, s.source) FROM senders s WHERE s.type = 'P'
@@ -475,12 +502,29 @@ CREATE TABLE muted_senders (
     until    timestamptz NOT NULL
 );
 
+-- The last notice to each person.
+CREATE TABLE notices (
+    identity text COLLATE "C" PRIMARY KEY,  -- Without its tag.
+    ref      text COLLATE "C" NOT NULL UNIQUE,
+    domain   text COLLATE "C" NOT NULL,
+    created  timestamptz NOT NULL DEFAULT now(),
+    sent     timestamptz                    -- When the relay took or refused it.
+);
+CREATE INDEX notices_by_time ON notices (sent) WHERE sent IS NOT NULL;
+CREATE INDEX notices_by_domain ON notices (domain, sent) WHERE sent IS NOT NULL;
+
+-- The mail that counts towards the rates on challenges.
+CREATE VIEW rated_mail AS
+    SELECT ref, identity, domain, sent, route, is_repeat, false AS is_notice FROM challenge_refs
+    UNION ALL
+    SELECT ref, identity, domain, sent, NULL, false, true FROM notices;
+
 -- Mail that is to be sent. A row is written with the change that causes it, and deleted after the relay's 250.
 CREATE TABLE outbox (
     id           bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     kind         text NOT NULL,
     stash_id     bigint,  -- A release takes its envelope and content from there, and goes to the copies that point here.
-    ref          text,    -- That of a challenge or a digest.
+    ref          text,    -- That of a challenge, a notice or a digest.
     queue_id     text,
     sender       text,
     recipients   text,
@@ -495,7 +539,7 @@ CREATE TABLE outbox (
     is_put_off_by_recipient boolean NOT NULL DEFAULT false,
     unknown_outcomes        integer NOT NULL DEFAULT 0,  -- Attempts that got no answer to the final dot.
     CONSTRAINT outbox_kind CHECK (
-        CASE WHEN stash_id IS NULL THEN kind IN ('challenge', 'digest', 'report') ELSE kind = 'release' END)
+        CASE WHEN stash_id IS NULL THEN kind IN ('challenge', 'notice', 'digest', 'report') ELSE kind = 'release' END)
 );
 CREATE INDEX outbox_due ON outbox (kind, next_attempt, id);
 CREATE INDEX outbox_by_sender_queue ON outbox (sender_queue, id) WHERE sender_queue IS NOT NULL;
@@ -504,7 +548,8 @@ CREATE INDEX outbox_turns ON outbox (id) WHERE has_turn;
 
 -- Locks the next mail to send, and gives what sending it takes. That is the first release of `last_queue`, or else the
 -- oldest mail that is due of the first of `kinds` that has any. A release must be the first of its sender's queue, and
--- a challenge must have had its turn. `taken_queues` are passed over. `delivery_id` is locked too, which shows every
+-- a challenge must have had its turn. A notice that has had its turn is claimed as a challenge.
+-- `taken_queues` are passed over. `delivery_id` is locked too, which shows every
 -- daemon that the delivery is under way.
 CREATE FUNCTION claim_outgoing(last_queue text, kinds text[], taken_queues text[], delivery_id bigint) RETURNS TABLE (
     id bigint, kind text, attempts integer, unknown_outcomes integer, created timestamptz, claimed timestamptz,
@@ -622,7 +667,7 @@ CREATE TABLE stash_copies (
     is_protected boolean,                    -- On arrival. Where NULL, `digest` fills this and the mailbox in.
     sender       text COLLATE "C" NOT NULL,  -- The identity that it is held under.
     person       text COLLATE "C" NOT NULL,  -- That identity without its tag.
-    other_people text[] COLLATE "C",         -- The same for the message's other senders and authors, if any.
+    other_people text[] COLLATE "C",         -- The same for the message's other senders and authors, and its list's key.
     route        text,                       -- Set when vouching for this route could let it pass.
     evidence     text,
     reason       text NOT NULL,              -- Why it was held.

@@ -9,7 +9,7 @@ use crate::config::section::Notes;
 use crate::config::{Settings, cfg};
 use crate::confirm::token;
 use crate::lists::mailman;
-use crate::mail::{Address, spelling, split_message, words};
+use crate::mail::{Address, list_id, spelling, split_message, words};
 use crate::milter::{self, Answer, Body, Bounds, Filter, Message, Transport};
 use crate::outbound::chapps::delimited;
 use crate::{auth, dns, http, policy, review};
@@ -39,6 +39,7 @@ pub const TARGETS: &[Target] = &[
         b"Re: =?koi8-r?B?0NLJ18XU?= Confirm: l@x.org:r=?utf-8?q?=65f?=:Yl7rsNd7HVRwMR_Ee7kiz8T9\r\n AfBvWVXF_ZxFEg",
     ),
     target("address", address, b"Al <@relay:\"prvs=0123abcdef=A\\l\"@Example.ORG.>"),
+    target("list_id", list, b"\"Talk <a>\" (c) <Talk.Groups.example> (d)"),
     target("pattern", pattern, b"(?P<n>[a-c]+)(?!x)\\.(?P=n)\\w{,2}@x\\.org\\Z\nab.ab@x.org"),
     target("spf", auth::fuzz::spf, b"a/24 mx:%{d2r-} ip6:::1/64 ~include:x.org exists:%{i} exp=e.%{l} -all\nv=spf1 ptr\nal\nhelo"),
     target(
@@ -190,6 +191,12 @@ fn subject(value: &[u8]) {
     token::has_start_of(&decoded, "Confirm: l@x.org:ref:Yl7rsNd7HVRwMR_Ee7kiz8T9AfBvWVXF_ZxFEg");
     let encoded = words::encode(&text::one_line(&decoded, 200));
     assert!(encoded.is_ascii() && !encoded.replace("\r\n ", "").contains(['\r', '\n']));
+}
+
+fn list(value: &[u8]) {
+    if let Some(id) = list_id::read(&String::from_utf8_lossy(value)) {
+        assert_eq!(list_id::read(&id).as_ref(), Some(&id));
+    }
 }
 
 fn address(raw: &[u8]) {

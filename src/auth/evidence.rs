@@ -10,7 +10,6 @@ use crate::mail::{Address, Envelope, Headers, identity, mailboxes};
 
 /// More addresses than this in From are not looked at.
 const MOST_AUTHORS: usize = 8;
-const MOST_RECIPIENTS_READ: usize = 200;
 
 named! {
     #[derive(Default)]
@@ -29,13 +28,14 @@ named! {
         None = "none",
         /// A signature might have, but its key could not be looked up.
         InDoubt = "in_doubt",
-        /// A signature is sound, but leaves something that a reader is shown unsigned.
+        /// A signature is sound, but does not speak for it. This and the next are enough to refuse an author's mail,
+        /// and not to pass it.
         Spoiled = "spoiled",
         /// A signature holds once a list's changes are undone, or the forwarder says that DMARC passed.
         Recovered = "recovered",
-        /// A signature speaks for it.
+        /// A signature speaks for it, or SPF passes for an aligned domain.
         Signed = "signed",
-        /// For the one author: also that the message was meant for here.
+        /// The same, for the message's one author.
         Proved = "proved",
     }
 }
@@ -58,36 +58,39 @@ pub struct Evidence {
     pub forwarder: Option<String>,
     /// The results that a forwarder has sealed, when they count as ours.
     pub sealed: Option<Results>,
-    /// Every address in From. Only the one address of a well-formed field can be proved.
+    /// Every address in From.
     pub authors: Vec<(Address, Backing)>,
+    /// From is one well-formed field with one address. Only such an author can let the message pass.
+    pub has_sole_author: bool,
     /// From has more addresses than were looked at.
     pub has_more_authors: bool,
 }
 
 impl Evidence {
-    /// `is_meant_for_us` is given the addresses in To and Cc.
-    pub fn of(
-        own: &Results,
-        (envelope, headers): (&Envelope, &Headers),
-        forwarders: &[String],
-        is_meant_for_us: impl Fn(&[Address]) -> bool,
-    ) -> Evidence {
+    pub fn of(own: &Results, (envelope, headers): (&Envelope, &Headers), forwarders: &[String]) -> Evidence {
         let forwarder_of = |domain: &str| forwarders.iter().find(|forwarder| name::is_within(domain, forwarder));
         let chain = own.arc.as_ref().filter(|arc| forwarder_of(&arc.sealer).is_some());
         let sealed = chain
             .filter(|arc| arc.result == Status::Pass && arc.vouches)
             .map(|arc| results::recorded(envelope, headers, [&arc.recorded[..]].into_iter()));
-        let witnesses = Witnesses { own, sealed: sealed.as_ref() };
-        let (authors, has_more_authors) = witnesses.authors(headers, is_meant_for_us);
+        let sender = envelope.sender.identity();
+        let witnesses = Witnesses { own, sealed: sealed.as_ref(), is_forwarded: identity::is_forwarding(&sender) };
+        let from = FromFields::read(headers);
+        let has_sole_author = from.has_one_address && own.dmarc.len() <= 1;
+        let with_backing = |author: Address| {
+            let backing = witnesses.of_author(&author, has_sole_author);
+            (author, backing)
+        };
+        let authors: Vec<_> = from.addresses.into_iter().map(with_backing).collect();
 
-        let (sender, domain) = (envelope.sender.identity(), sender_domain(envelope));
+        let domain = sender_domain(envelope);
         let is_author = matches!(&authors[..], [(author, _)] if identity::are_one_mailbox(&author.identity(), &sender));
         // Anyone in a domain can have it sign their mail, so a signature says nothing of another's envelope.
         let signed =
             if is_author || envelope.sender.is_null() { witnesses.by_signature(&domain) } else { Backing::None };
         let spf = witnesses.spf_result();
         let is_verified = spf == Status::Pass || signed == Backing::Signed;
-        let is_unsupported = spf.is_failure() && signed < Backing::Recovered;
+        let is_unsupported = spf.is_failure() && signed != Backing::Signed;
         let is_disowned = is_unsupported && signed != Backing::InDoubt;
 
         let unexcused = || own.dmarc.iter().filter(|outcome| !witnesses.has_sealed_pass(&outcome.author));
@@ -135,8 +138,14 @@ impl Evidence {
             forwarder,
             sealed,
             authors,
-            has_more_authors,
+            has_sole_author,
+            has_more_authors: from.has_more,
         }
+    }
+
+    /// Whether SPF or DMARC speaks against the message, even if a forwarder excuses that.
+    pub fn may_be_forged(&self) -> bool {
+        self.is_disowned || self.fails_dmarc
     }
 
     /// Whether a forwarder accounts for any failure of DMARC.
@@ -159,6 +168,8 @@ fn is_pending(signature: &dkim::Outcome) -> bool {
 struct Witnesses<'a> {
     own: &'a Results,
     sealed: Option<&'a Results>,
+    /// The envelope sender is a forwarding address, so SPF passes whoever wrote the message.
+    is_forwarded: bool,
 }
 
 impl Witnesses<'_> {
@@ -203,7 +214,8 @@ impl Witnesses<'_> {
     }
 
     fn has_aligned_spf(&self, domain: &str) -> bool {
-        let passed = self.all().flat_map(|results| results.spf.iter().chain(&results.earlier_spf));
+        let for_envelope = self.all().flat_map(|results| &results.spf).filter(|_| !self.is_forwarded);
+        let passed = for_envelope.chain(self.all().flat_map(|results| &results.earlier_spf));
         let is_aligned = |other: &str| {
             self.answers_for(other, domain) == Some(true)
                 || name::is_within(other, domain) && self.has_recorded_pass(domain)
@@ -225,49 +237,34 @@ impl Witnesses<'_> {
                 || self.by_signature(domain) == Backing::Signed)
     }
 
-    /// The addresses in From, and whether there are more.
-    fn authors(
-        &self,
-        headers: &Headers,
-        is_meant_for_us: impl Fn(&[Address]) -> bool,
-    ) -> (Vec<(Address, Backing)>, bool) {
-        let fields: Vec<_> =
-            headers.all("From").take(MOST_AUTHORS + 1).map(|value| mailboxes::read(value, MOST_AUTHORS + 1)).collect();
-        let is_sole = matches!(&fields[..], [field] if field.addresses.len() == 1 && !field.is_malformed)
-            && self.own.dmarc.len() <= 1;
-        let has_more = fields.len() > MOST_AUTHORS
-            || fields.iter().map(|field| field.addresses.len()).sum::<usize>() > MOST_AUTHORS;
-        let is_addressed = || {
-            let values = headers.all("To").chain(headers.all("Cc"));
-            is_meant_for_us(
-                &values.flat_map(|value| mailboxes::read(value, MOST_RECIPIENTS_READ).addresses).collect::<Vec<_>>(),
-            )
-        };
-        let backing = |author: &Address| {
-            let domain = name::domain(author.domain()).unwrap_or_default();
-            let can_be_proved = is_sole && author.is_usable();
-            match self.by_signature(&domain) {
-                _ if self.has_aligned_spf(&domain) => {
-                    if can_be_proved {
-                        Backing::Proved
-                    } else {
-                        Backing::Signed
-                    }
-                }
-                Backing::Signed if can_be_proved && is_addressed() => Backing::Proved,
-                backing if self.has_sealed_pass(&domain) => backing.max(Backing::Recovered),
-                backing => backing,
-            }
-        };
-        let addresses = fields.into_iter().flat_map(|field| field.addresses).take(MOST_AUTHORS);
-        (
-            addresses
-                .map(|author| {
-                    let backing = backing(&author);
-                    (author, backing)
-                })
-                .collect(),
-            has_more,
-        )
+    fn of_author(&self, author: &Address, is_sole: bool) -> Backing {
+        let domain = name::domain(author.domain()).unwrap_or_default();
+        let backing = if self.has_aligned_spf(&domain) { Backing::Signed } else { self.by_signature(&domain) };
+        match backing {
+            Backing::Signed if is_sole => Backing::Proved,
+            backing if self.has_sealed_pass(&domain) => backing.max(Backing::Recovered),
+            backing => backing,
+        }
+    }
+}
+
+struct FromFields {
+    addresses: Vec<Address>,
+    /// There is one field, which is well formed and has one usable address.
+    has_one_address: bool,
+    has_more: bool,
+}
+
+impl FromFields {
+    fn read(headers: &Headers) -> FromFields {
+        let values = headers.all("From").take(MOST_AUTHORS + 1);
+        let fields: Vec<_> = values.map(|value| mailboxes::read(value, MOST_AUTHORS + 1)).collect();
+        let is_one_sound_field = matches!(&fields[..], [field] if !field.is_malformed);
+        let field_count = fields.len();
+        let mut addresses: Vec<_> = fields.into_iter().flat_map(|field| field.addresses).collect();
+        let has_more = field_count.max(addresses.len()) > MOST_AUTHORS;
+        addresses.truncate(MOST_AUTHORS);
+        let has_one_address = is_one_sound_field && matches!(&addresses[..], [author] if author.is_usable());
+        FromFields { addresses, has_one_address, has_more }
     }
 }

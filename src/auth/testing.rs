@@ -64,9 +64,8 @@ pub fn check(authenticator: &Authenticator, sender: &str, message: impl AsRef<[u
     authenticator.finish(check, whole_body, Instant::now() + Duration::from_secs(2))
 }
 
-/// What the results show, when every message is meant for us.
 pub fn evidence(results: &Results, sender: &str, message: impl AsRef<[u8]>) -> Evidence {
-    Evidence::of(results, (&envelope(sender), &split_message(message.as_ref()).0), &[], |_| true)
+    Evidence::of(results, (&envelope(sender), &split_message(message.as_ref()).0), &[])
 }
 
 fn private_key() -> PKey<Private> {

@@ -9,15 +9,15 @@ use super::{message_file, output};
 use crate::base::error::Result;
 use crate::base::json::Object;
 use crate::base::named::Named;
-use crate::confirm::held::HeldMail;
+use crate::confirm::held::{HeldMail, Trust};
 use crate::confirm::operations::{self, Subject};
-use crate::judge::Services;
-use crate::judge::message::{self, Arrival, Author, Purpose, RuleScope};
+use crate::judge::message::{self, Arrival, Author, Judgement, Purpose, Role, RuleScope};
+use crate::judge::{Services, held};
 use crate::mail::{Address, Client, Envelope, spelling, split_message};
 use crate::milter::Message;
 use crate::store::Record;
 use crate::store::copies::Id;
-use crate::store::stash;
+use crate::store::{list_rules, stash};
 
 pub const COMMAND: Command = Command {
     name: "explain",
@@ -127,10 +127,12 @@ fn run(call: &Call) -> Result<()> {
         "scope": ruling.is_split().then_some("protected recipients only"),
         "verdicts": ruling.verdicts(),
         "rule": (ruling.leading.scope == RuleScope::Recipient).then_some("one for this recipient alone; see sender show"),
+        "deciding_rule": deciding_rule(call, &services, &judgement)?,
         "automatic": facts.automatic,
         "evidence": facts.class().map(Named::name),
         "decided_by": facts.any_protected().then(|| facts.person(ruling.leading.who).address.as_str()),
         "route": facts.route(),
+        "list": facts.list.as_ref().map(|list| &list.id),
         "forwarder": facts.evidence().and_then(|evidence| evidence.forwarder.as_ref()),
         "authors": authors,
         "sanction": facts.sanction().map(Named::name),
@@ -148,6 +150,7 @@ fn run(call: &Call) -> Result<()> {
         "scope",
         "verdicts",
         "rule",
+        "deciding_rule",
         "automatic",
         "dry_run",
         "origin",
@@ -155,6 +158,7 @@ fn run(call: &Call) -> Result<()> {
         "sanction",
         "decided_by",
         "route",
+        "list",
         "forwarder",
     ];
     output::record(call.format(), &fields, &explanation)?;
@@ -176,6 +180,18 @@ fn run(call: &Call) -> Result<()> {
         output::line(format_args!("{side} <{}>: {}{rules}", text(side), text("state")))?;
     }
     super::policy::print_explanation(&policy)
+}
+
+/// The rule about a sender or a list that gives the verdict, and who made it.
+fn deciding_rule(call: &Call, services: &Services, judgement: &Judgement) -> Result<Option<String>> {
+    let facts = &judgement.facts;
+    let list = facts.list.as_ref().map(|list| list_rules::key(&list.id).into());
+    let people = facts.people().map(|person| person.address.identity()).chain(list);
+    let rules = services.confirm.held.rulebook(&mut call.db()?, people)?;
+    let ruling = judgement.outcome.ruling.leading;
+    let mut mailboxes = facts.roles.iter().filter_map(Role::protected);
+    let rule = mailboxes.find_map(|mailbox| held::deciding_rule(ruling, facts, mailbox, &rules, Trust::AnyRule));
+    Ok(rule.map(|rule| format!("{}, set by {}", rule.why, rule.by)))
 }
 
 fn describe_recipient(services: &Services, address: &Address) -> Result<Record> {

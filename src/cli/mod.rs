@@ -10,6 +10,7 @@ mod explain;
 mod greylist;
 mod help;
 mod ledger;
+mod list_rules;
 mod maintenance;
 #[cfg(test)]
 mod manual_tests;

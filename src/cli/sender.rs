@@ -1,6 +1,7 @@
 //! `postconfirm sender ...` and `postconfirm find`
 
 use super::call::{Call, Command, DRY_RUN, FOR, Flag, JSON, LIMIT, VERBOSE};
+use super::list_rules::{self, LIST};
 use super::output::{self, Format};
 use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
@@ -9,7 +10,7 @@ use crate::config::section::as_choice;
 use crate::confirm::held::Affected;
 use crate::confirm::operations::{self, Subject};
 use crate::confirm::{find, recipient_key};
-use crate::mail::{Address, domain};
+use crate::mail::Address;
 use crate::store::senders::{self, Filter, State, Table};
 use crate::store::{Db, Record, challenges, scoped_rules};
 
@@ -27,6 +28,7 @@ pub const COMMANDS: &[Command] = &[
             Flag::with_value("state", "STATE", "accept, reject, discard, pending, expired or never_allow"),
             Flag::with_value("source", "SOURCE", "only those from this source"),
             Flag::with_value("for", "RECIPIENT", "list this recipient's own rules instead; 'all' for everyone's"),
+            Flag::switch("list", "list the rules for mailing lists instead"),
             LIMIT,
             JSON,
         ],
@@ -64,9 +66,11 @@ pub const COMMANDS: &[Command] = &[
         name: "sender allow",
         operands: "ADDRESS...",
         summary: "accept senders, and release their mail",
-        flags: &[PATTERN, VIA, FOR, DRY_RUN, VERBOSE],
-        run: |call| {
-            if call.has("via") && !call.has("for") { allow_route(call) } else { set_state(call, State::Accept) }
+        flags: &[PATTERN, LIST, VIA, FOR, DRY_RUN, VERBOSE],
+        run: |call| match () {
+            _ if call.has("list") => list_rules::set(call, State::Accept),
+            _ if call.has("via") && !call.has("for") => allow_route(call),
+            _ => set_state(call, State::Accept),
         },
     },
     Command {
@@ -80,15 +84,19 @@ pub const COMMANDS: &[Command] = &[
         name: "sender discard",
         operands: "ADDRESS...",
         summary: "silently drop their mail to protected addresses",
-        flags: &[PATTERN, FOR, DRY_RUN, VERBOSE],
-        run: |call| set_state(call, State::Discard),
+        flags: &[PATTERN, LIST, VIA, FOR, DRY_RUN, VERBOSE],
+        run: |call| match () {
+            _ if call.has("list") => list_rules::set(call, State::Discard),
+            _ if call.has("via") => Err(call.usage("a sender is discarded by every route; --via is for --list")),
+            _ => set_state(call, State::Discard),
+        },
     },
     Command {
         name: "sender forget",
         operands: "ADDRESS...",
         summary: "make senders unknown again",
-        flags: &[PATTERN, VIA, FOR, DRY_RUN, VERBOSE],
-        run: forget_senders,
+        flags: &[PATTERN, LIST, VIA, FOR, DRY_RUN, VERBOSE],
+        run: |call| if call.has("list") { list_rules::forget(call) } else { forget_senders(call) },
     },
     Command {
         name: "sender never-allow",
@@ -155,11 +163,14 @@ fn list(call: &Call) -> Result<()> {
         source: call.value("source"),
         containing: call.operands().first().cloned(),
     };
+    let recipient = if call.value("for").is_some_and(|it| it == "all") { None } else { call.one_recipient()? };
+    let recipient = recipient.map(|recipient| recipient_key(recipient.as_str()));
+    if call.has("list") {
+        return list_rules::list(call, recipient.as_deref(), &filter);
+    }
     let page = call.page()?;
     let mut db = call.db()?;
-    if let Some(recipient) = call.value("for") {
-        let recipient = (recipient != "all").then(|| call.one_recipient()).transpose()?.flatten();
-        let recipient = recipient.map(|recipient| recipient_key(recipient.as_str()));
+    if call.has("for") {
         return output::listing(call.format(), &["sender", "state", "type", "recipient", "route", "source"], |visit| {
             scoped_rules::list(&mut db, recipient.as_deref(), &filter, page, visit)
         });
@@ -237,7 +248,7 @@ fn set_state(call: &Call, state: State) -> Result<()> {
 
 /// The addresses, and the domain of `--via`.
 fn routes(call: &Call) -> Result<(Vec<Address>, String)> {
-    let domain = call.parsed("via", |text| domain::plain(text.trim()).ok_or(format!("'{text}' is not a domain")))?;
+    let domain = list_rules::route(call)?;
     let address = |subject| match subject {
         Subject::Address(address) => Ok(address),
         Subject::Pattern(_) => Err(call.usage("a route belongs to an address, not to a pattern")),

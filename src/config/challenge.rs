@@ -52,13 +52,14 @@ pub struct Challenge {
     pub pass_logged_in: bool,
     pub pass_networks: Vec<Cidr>,
     pub spam_header: Option<SpamHeader>,
+    pub notices: bool,
 }
 
 /// The mark of a spam filter that runs before us.
 #[derive(Clone)]
 pub struct SpamHeader {
-    pub name: String,
-    pub pattern: Search,
+    names: Vec<String>,
+    pattern: Search,
 }
 
 #[derive(Clone)]
@@ -115,6 +116,7 @@ impl Challenge {
             pass_logged_in: root.flag("pass_logged_in", false)?,
             pass_networks: root.list("pass_networks", str::parse)?.unwrap_or_default(),
             spam_header: root.optional_section("spam_header")?.as_ref().map(SpamHeader::read).transpose()?,
+            notices: root.flag("notices", false)?,
         })
     }
 }
@@ -142,11 +144,16 @@ impl SpamHeader {
         }
         let pattern =
             Search::new(&section.text_or("pattern", "^yes")?).map_err(|cause| section.error("pattern", cause))?;
-        Ok(SpamHeader { name, pattern })
+        // A site's own pattern was written for one field, and might match rspamd's "No".
+        let is_unset = section.text("name")?.is_none() && section.text("pattern")?.is_none();
+        let names = [name].into_iter().chain(is_unset.then(|| "X-Spam".into())).collect();
+        Ok(SpamHeader { names, pattern })
     }
 
-    pub fn marks(&self, headers: &Headers) -> bool {
-        headers.all(&self.name).any(|value| self.pattern.is_in(&words::decode(value)))
+    /// The name of the field that marks the message as spam, if one does.
+    pub fn mark_in(&self, headers: &Headers) -> Option<&str> {
+        let marks = |name: &&str| headers.all(name).any(|value| self.pattern.is_in(&words::decode(value)));
+        self.names.iter().map(String::as_str).find(marks)
     }
 }
 

@@ -10,7 +10,7 @@ use crate::base::{clock, random, text};
 use crate::config::Settings;
 use crate::config::profile::{Profile, Way};
 use crate::mail::compose::Draft;
-use crate::mail::{Headers, spelling, words};
+use crate::mail::{Address, Headers, spelling, words};
 use crate::store::challenges::{Challenge, Written};
 
 const BUILT_IN_TEMPLATE: &str = include_str!("../../etc/confirm.email.mustache");
@@ -19,6 +19,8 @@ pub const LONGEST_SUBJECT: usize = 200;
 const MOST_REFERENCES: usize = 10;
 /// In a challenge's Message-ID, between its reference and our name.
 const ID_MARK: &str = ".challenge@";
+/// Starts the subject of a question about a route. It is short, since mail programs cut the token off a long subject.
+const ROUTE_QUESTION: &str = "Was this you? ";
 
 pub struct ChallengeWriter {
     template: Template,
@@ -81,6 +83,7 @@ impl ChallengeWriter {
             true => token::subject(&self.key, sender, recipient, reference),
             false => format!("Confirm: {recipient}"),
         };
+        let subject = if route.is_some() { [ROUTE_QUESTION, &subject].concat() } else { subject };
         let url = self.base_url.as_ref().map(|base_url| link_token::url(base_url, &self.key, reference));
         let template = if route.is_some() { &self.route_template } else { &self.template };
         let body = template.plain_text(&[
@@ -96,21 +99,26 @@ impl ChallengeWriter {
             ("full_ref", &subject),
             ("confirm_url", &url.unwrap_or_default()),
         ])?;
-        let mut draft = Draft::default()
-            .field("From", &spelling::without_needless_quotes(recipient))
-            .field("To", &spelling::without_needless_quotes(sender))
-            .field("Subject", &words::encode(&subject))
-            .field("Date", &clock::rfc5322(clock::now()))
-            .field("Message-ID", &format!("<{reference}{ID_MARK}{}>", self.own_name));
-        if let Some(parent) = held.message_ids("Message-ID").first() {
-            let earlier = held.message_ids("References");
-            let thread = [&earlier[earlier.len().saturating_sub(MOST_REFERENCES)..], &[parent]].concat();
-            draft = draft.field("In-Reply-To", parent).field("References", &thread.join("\r\n "));
-        }
-        let message =
-            draft.field("Auto-Submitted", "auto-replied").field("X-Auto-Response-Suppress", "All").text(&body);
+        let id = format!("<{reference}{ID_MARK}{}>", self.own_name);
+        let message = automatic_reply(recipient, sender, &subject, &id, held).text(&body);
         Ok(Written { challenge, from: self.from.clone(), message, template_hash: template.hash.clone() })
     }
+}
+
+/// The header of our mail about a held message, as RFC 3834 asks for it.
+pub fn automatic_reply(from: &str, to: &str, subject: &str, id: &str, held: &Headers) -> Draft {
+    let mut draft = Draft::default()
+        .field("From", &spelling::without_needless_quotes(from))
+        .field("To", &spelling::without_needless_quotes(to))
+        .field("Subject", &words::encode(subject))
+        .field("Date", &clock::rfc5322(clock::now()))
+        .field("Message-ID", id);
+    if let Some(parent) = held.message_ids("Message-ID").first() {
+        let earlier = held.message_ids("References");
+        let thread = [&earlier[earlier.len().saturating_sub(MOST_REFERENCES)..], &[parent]].concat();
+        draft = draft.field("In-Reply-To", parent).field("References", &thread.join("\r\n "));
+    }
+    draft.field("Auto-Submitted", "auto-replied").field("X-Auto-Response-Suppress", "All")
 }
 
 pub fn new_challenge(sender: &str, recipient: &str, route: Option<&str>) -> Challenge {
@@ -129,9 +137,21 @@ pub fn reference_in(message_id: &str) -> Option<&str> {
 
 /// The reference in the id of the message that this one replies to, if that has the form of a challenge's.
 pub fn reference_replied_to(headers: &Headers) -> Option<&str> {
+    parents(headers).into_iter().find_map(reference_in)
+}
+
+/// The ids of the messages that this one replies to.
+pub fn parents(headers: &Headers) -> Vec<&str> {
     let mut parents = headers.message_ids("In-Reply-To");
     if parents.is_empty() {
         parents.extend(headers.message_ids("References").pop());
     }
-    parents.into_iter().find_map(reference_in)
+    parents
+}
+
+/// Whether a subject holds the start of a question about a route that was asked in this recipient's name.
+pub fn quotes_route_question(subject: &str, recipient: &Address) -> bool {
+    let named = subject.split_once(ROUTE_QUESTION).and_then(|(_, rest)| rest.strip_prefix("Confirm: "));
+    let named = named.and_then(|rest| rest.split([':', ' ']).next());
+    named.is_some_and(|named| Address::new(named).folded() == recipient.folded())
 }

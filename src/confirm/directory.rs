@@ -1,20 +1,21 @@
-//! Settled senders, their routes and the recipient rules in memory, kept in step with the database.
+//! Settled senders, their routes, and the rules for lists and recipients in memory, kept in step with the database.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use super::list_rules::ListRules;
 use super::memo::Memo;
 use super::owners::Owners;
 use super::recipient_rules::Rules;
 use super::scoped_rules::ScopedRules;
-use super::standing::{SenderPatterns, Standing};
+use super::standing::{SenderPatterns, Standing, Vouching};
 use crate::base::error::Result;
 use crate::base::sync::{Mutex, RwLock};
 use crate::mail::{Address, identity};
 use crate::store::changes::{Change, Changes, Topic};
 use crate::store::senders::{self, Entry, State, Table};
-use crate::store::{Db, Store, recipients, routes};
+use crate::store::{Db, Store, list_rules, recipients, routes};
 
 const PAGE: usize = 5000;
 
@@ -29,7 +30,7 @@ pub struct Directory {
     memory: RwLock<Memory>,
     loading: Mutex<Option<Loading>>,
     never_allow: Memo<()>,
-    routes: Memo<String>,
+    routes: Memo<(String, Vouching)>,
     pub scoped_rules: ScopedRules,
 }
 
@@ -43,6 +44,7 @@ struct Memory {
     patterns: Arc<SenderPatterns>,
     recipients: Arc<Rules>,
     owners: Arc<Owners>,
+    list_rules: Arc<ListRules>,
 }
 
 /// A copy of the tables, built a page at a time while mail is answered from the database.
@@ -74,6 +76,10 @@ impl Directory {
         self.memory.read().owners.clone()
     }
 
+    pub fn list_rules(&self) -> Arc<ListRules> {
+        self.memory.read().list_rules.clone()
+    }
+
     pub fn patterns(&self) -> Arc<SenderPatterns> {
         self.memory.read().patterns.clone()
     }
@@ -85,14 +91,18 @@ impl Directory {
     /// The sender's standing, if memory can tell. It cannot tell one unsettled state from another, and says `unknown`.
     pub fn recall(&self, identity: &str) -> Option<Standing> {
         let memory = self.memory.read();
-        let exact = |identity: &str| memory.settled.get(&self.fingerprint(identity)).map(|&(_, state)| state);
+        let standing = |state, is_by_pattern| Standing { state, never_allow: false, is_by_pattern };
+        let exact =
+            |identity: &str| memory.settled.get(&self.fingerprint(identity)).map(|&(_, state)| standing(state, false));
         let is_barred = |identity: &str| self.never_allow.find(identity, |()| Some(())).is_some();
-        let state = match memory.complete {
-            true => memory.patterns.settling(identity, exact, || is_barred(identity), |pattern| pattern.state),
+        let of_pattern = |pattern: &Entry| standing(pattern.state, true);
+        let settled = match memory.complete {
+            true => memory.patterns.settling(identity, exact, || is_barred(identity), of_pattern),
             false => Some(exact(identity)?),
         };
-        let never_allow = state.is_none() && with_and_without_tag(identity, is_barred);
-        Some(Standing { state: state.unwrap_or_default(), never_allow })
+        settled.or_else(|| {
+            Some(Standing { never_allow: with_and_without_tag(identity, is_barred), ..Standing::default() })
+        })
     }
 
     /// Asks the database unless memory knows the sender to be settled.
@@ -108,9 +118,11 @@ impl Directory {
         self.learn(identity, || senders::rows(db, identity))
     }
 
-    pub fn has_route(&self, identity: &str, domain: &str) -> bool {
-        let is_it = |known: &String| (known == domain).then_some(());
-        with_and_without_tag(identity, |identity| self.routes.find(identity, is_it).is_some())
+    /// Who has vouched for this route, for the address with or without its tag.
+    pub fn vouching(&self, identity: &str, route: &str) -> Vouching {
+        let if_same = |(domain, vouching): &(String, Vouching)| (domain == route).then_some(*vouching);
+        let of = |identity: &str| self.routes.find(identity, if_same);
+        of(identity).max(identity::untagged(identity).and_then(|untagged| of(&untagged))).unwrap_or_default()
     }
 
     fn learn(&self, identity: &str, read_rows: impl FnOnce() -> Result<Vec<Entry>>) -> Result<Standing> {
@@ -149,8 +161,14 @@ impl Directory {
             senders::each_never_allowed(db, among, &mut |sender| note(sender, ()))
         })?;
         self.routes.follow(changes.get(&Topic::Routes), |among, note| {
-            routes::each(db, among, &mut |sender, domain| note(sender, domain.into()))
+            routes::each(db, among, &mut |route| {
+                note(&route.sender, (route.domain, Vouching::by_source(&route.source)))
+            })
         })?;
+        if changes.contains_key(&Topic::ListRules) {
+            let rules = Arc::new(ListRules::new(list_rules::all(db)?));
+            self.memory.write().list_rules = rules;
+        }
         self.scoped_rules.follow(db, changes.get(&Topic::ScopedRules), longest_pattern)?;
         if changes.contains_key(&Topic::Owners) {
             let owners = Arc::new(Owners::load(db, longest_pattern)?);

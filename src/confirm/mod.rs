@@ -11,8 +11,10 @@ mod hold;
 pub mod import;
 pub mod link;
 mod link_token;
+mod list_rules;
 pub mod mail_cache;
 mod memo;
+mod notices;
 pub mod operations;
 mod owners;
 pub mod purge;
@@ -37,13 +39,15 @@ pub use challenge_mail::ChallengeWriter;
 pub use directory::Directory;
 use held::{Decider, HeldMail};
 pub use hold::{Hold, Stored};
+pub use list_rules::{ListClaim, ListRule};
+use notices::NoticeWriter;
 pub use owners::Owners;
 pub use query_handler::QueryHandler;
 pub use recipient_rules::key as recipient_key;
 pub use recipients::Recipients;
 pub use response::{Challenged, Response, may_answer_challenge_from};
 pub use scoped_rules::Scoped;
-pub use standing::{Effect, SenderPatterns, Standing};
+pub use standing::{Effect, SenderPatterns, Standing, Vouching};
 
 pub struct Confirm {
     settings: Arc<Settings>,
@@ -54,6 +58,8 @@ pub struct Confirm {
     pub held: HeldMail,
     /// One for each profile.
     writers: Vec<ChallengeWriter>,
+    /// None unless `notices` is set.
+    notices: Option<NoticeWriter>,
 }
 
 impl Confirm {
@@ -68,6 +74,7 @@ impl Confirm {
         Ok(Confirm {
             held: HeldMail::new(settings.clone(), recipients.clone(), decider),
             writers: ChallengeWriter::for_each_profile(&settings, &key)?,
+            notices: settings.challenge.notices.then(NoticeWriter::new).transpose()?,
             settings,
             key,
             store,
@@ -96,10 +103,13 @@ impl Confirm {
         sender: &Address,
         response: &Response,
     ) -> Result<Option<&'static str>> {
-        let sign_for = |sender| automatic::sign(sender, headers, &self.settings.challenge);
-        let sign = sign_for(&envelope.sender)
-            .or_else(|| (*sender != envelope.sender).then(|| sign_for(sender))?)
-            .or_else(|| response.challenged().and_then(|_| automatic::sign_in_reply(headers)));
+        let senders = || [&envelope.sender].into_iter().chain((*sender != envelope.sender).then_some(sender));
+        let has_valid_token = matches!(response, Response::Valid(_));
+        let sign = (senders().find_map(|sender| automatic::sign(sender, headers, &self.settings.challenge)))
+            .or_else(|| response.is_reply_to_us().then(|| automatic::sign_in_reply(headers))?)
+            .or_else(|| {
+                senders().filter(|_| !has_valid_token).find_map(|sender| automatic::weak_sign(sender, headers))
+            });
         // Mail from a protected address is a list's or a forger's, unless its user has logged in to send it.
         if sign.is_some() || envelope.login.is_some() {
             return Ok(sign);

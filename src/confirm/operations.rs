@@ -1,4 +1,4 @@
-//! What operators do to the rules about senders and recipients.
+//! What operators do to the rules about senders, lists and recipients.
 //!
 //! After a change to a rule about senders, the caller has `HeldMail` judge their mail again in the same transaction.
 
@@ -9,7 +9,8 @@ use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::base::pattern::Pattern;
 use crate::config::Limits;
-use crate::mail::Address;
+use crate::mail::{Address, list_id};
+use crate::store::list_rules::{self, ListMail};
 use crate::store::recipients::{self, Action};
 use crate::store::senders::{self, Entry, OPERATOR, State, Table};
 use crate::store::stash::{self, Filter};
@@ -142,6 +143,33 @@ pub fn forget_route(db: &mut Db, sender: &Address, domain: &str) -> Result<()> {
     if gone.is_empty() { Err(nothing_stored(&format!("{} via {domain}", sender.as_str()))) } else { Ok(()) }
 }
 
+/// A list's id, from what an operator has typed.
+pub fn list_id(text: &str) -> Result<String> {
+    let cause = "give what its List-Id field has between < and >";
+    list_id::read(text).ok_or_else(|| Kind::Data.error(format_args!("'{text}' is not a list's id; {cause}")))
+}
+
+/// For one recipient, or for the whole site.
+pub fn set_list_rule(
+    db: &mut Db,
+    mail: &ListMail,
+    recipient: Option<&Address>,
+    state: State,
+    source: &str,
+) -> Result<()> {
+    let recipient = recipient.map(|recipient| recipient_key(recipient.as_str()));
+    let entry = list_rules::Entry { mail: mail.clone(), recipient, state, source: source.into() };
+    db.transaction(|db| list_rules::set(db, &entry))
+}
+
+/// Without a route, the rules for all of the list's routes go. Returns how many went.
+pub fn forget_list_rule(db: &mut Db, id: &str, route: Option<&str>, recipient: Option<&Address>) -> Result<u64> {
+    let gone = list_rules::forget(db, id, route, recipient.map(Address::folded))?;
+    let via = route.map(|route| format!(" via {route}")).unwrap_or_default();
+    let at = recipient.map_or(" for the whole site".into(), |recipient| format!(" at {}", recipient.as_str()));
+    if gone == 0 { Err(nothing_stored(&format!("the list {id}{via}{at}"))) } else { Ok(gone) }
+}
+
 pub fn never_allow(db: &mut Db, subject: &Subject, reason: Option<&str>, limits: &Limits) -> Result<()> {
     if subject.is_pattern() {
         return Err(Kind::Data.error("never_allow holds addresses only; a pattern set to discard has the same effect"));
@@ -177,7 +205,7 @@ pub fn describe_sender(db: &mut Db, subject: &Subject, limits: &Limits) -> Resul
         "challenges": challenges::history(db, &key)?,
         "confirmations": collect(|each| challenges::list_confirmations(db, Some(&key), Page::default(), each))?,
         "held": stash::count(db, &Filter::held_from(&key))?,
-    "history": history::of_sender(db, &key)?,
+        "history": history::of_sender(db, &key)?,
     }))
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::held::HeldMail;
 use super::token::{self, Token};
-use super::{Confirm, Effect, SenderPatterns, Standing, challenge_mail};
+use super::{Confirm, Effect, SenderPatterns, Standing, challenge_mail, notices};
 use crate::base::error::Result;
 use crate::base::key::Key;
 use crate::config::profile::Way;
@@ -14,7 +14,7 @@ use crate::store::challenges::{self, Challenge};
 use crate::store::history::{self, CopyState};
 use crate::store::senders::{self, CONFIRMATION, State};
 use crate::store::stash::{self, Filter};
-use crate::store::{Db, routes};
+use crate::store::{Db, routes, scoped_rules};
 
 /// How long after a confirmation its token still marks a message as a reply that came twice.
 const REPEATS_WITHIN: Duration = Duration::from_secs(7 * 86_400);
@@ -32,8 +32,11 @@ pub enum Response {
         has_token: bool,
         /// The challenge had no token, and can be answered by its link alone.
         needs_link: bool,
+        is_about_route: bool,
     },
     Valid(Challenged),
+    /// It replies to a notice, which asks for no answer.
+    ToNotice,
 }
 
 /// The challenge that a valid token is from, and the standing of its sender. Someone else may have sent the token.
@@ -42,8 +45,8 @@ pub struct Challenged {
     pub challenge: Challenge,
     /// For a route, `confirm` means that it awaits their answer, and `accept` that it has had it.
     pub standing: Standing,
-    /// They were accepted so long ago that the token is only being quoted.
-    pub is_long_accepted: bool,
+    /// The challenge was answered or expired so long ago that the token is only being quoted.
+    pub is_old: bool,
     /// The message replies to one of our challenges, besides having the token.
     pub is_reply: bool,
     /// What became of their mail. It is looked up only for a challenge that is over.
@@ -55,8 +58,12 @@ impl Response {
         match self {
             Response::Unproved { sender, .. } => Some(sender),
             Response::Valid(challenged) => Some(&challenged.challenge.sender),
-            Response::None | Response::Wrong => None,
+            Response::None | Response::Wrong | Response::ToNotice => None,
         }
+    }
+
+    pub fn is_reply_to_us(&self) -> bool {
+        !matches!(self, Response::None | Response::Wrong)
     }
 }
 
@@ -66,7 +73,7 @@ impl Confirm {
         let reference = challenge_mail::reference_replied_to(headers);
         let tokens = token::find(&subject);
         if tokens.is_empty() && reference.is_none() {
-            return Ok(Response::None);
+            return Ok(self.response_without_parent(envelope, headers, &subject, false));
         }
         let db = &mut self.store.connect()?;
         let parent = reference.map(|reference| challenges::find(db, reference)).transpose()?.flatten();
@@ -84,23 +91,45 @@ impl Confirm {
             return Ok(match parent {
                 Some(parent) => {
                     let needs_link = !self.profile(&parent.recipient).confirm_by.contains(&Way::Reply);
-                    Response::Unproved { sender: parent.sender, has_token, needs_link }
+                    let is_about_route = parent.route.is_some();
+                    Response::Unproved { sender: parent.sender, has_token, needs_link, is_about_route }
                 }
-                None if has_token => Response::Wrong,
-                None => Response::None,
+                None => self.response_without_parent(envelope, headers, &subject, has_token),
             });
         };
         let identity = challenge.identity();
         let standing = self.directory.look_up(&identity, db)?;
         let standing = as_to_route(standing, db, &challenge, self.settings.time_to_live)?;
-        let is_long_accepted = match &challenge.route {
-            _ if standing.state != State::Accept => false,
-            Some(route) => routes::age(db, &identity, route)? > Some(REPEATS_WITHIN),
-            None => !senders::has_changed_within(db, &identity, REPEATS_WITHIN)?,
+        let is_old = match (&challenge.route, standing.effect_of_response()) {
+            (Some(route), Effect::Repeated) => routes::age(db, &identity, route)? > Some(REPEATS_WITHIN),
+            (None, Effect::Repeated | Effect::Expired) => !senders::has_changed_within(db, &identity, REPEATS_WITHIN)?,
+            _ => false,
         };
         let is_over = matches!(standing.effect_of_response(), Effect::Repeated | Effect::Expired);
         let fate = if is_over { fate_of_mail(db, &challenge)? } else { MailFate::Unclear };
-        Ok(Response::Valid(Challenged { challenge, standing, is_long_accepted, is_reply: parent.is_some(), fate }))
+        Ok(Response::Valid(Challenged { challenge, standing, is_old, is_reply: parent.is_some(), fate }))
+    }
+
+    /// For a message that has no valid token, and names no challenge as its parent. Many absence notices name none.
+    fn response_without_parent(
+        &self,
+        envelope: &Envelope,
+        headers: &Headers,
+        subject: &str,
+        has_token: bool,
+    ) -> Response {
+        let asked_by = envelope.recipients.iter().find(|to| challenge_mail::quotes_route_question(subject, to));
+        match asked_by {
+            Some(recipient) => Response::Unproved {
+                sender: envelope.sender.as_str().into(),
+                has_token,
+                needs_link: !self.profile(recipient.as_str()).confirm_by.contains(&Way::Reply),
+                is_about_route: true,
+            },
+            None if has_token => Response::Wrong,
+            None if notices::is_replied_to(headers) => Response::ToNotice,
+            None => Response::None,
+        }
     }
 
     /// Accepts a challenged sender or their route and queues their mail, in one transaction. Returns how many messages.
@@ -135,7 +164,7 @@ fn fate_of_mail(db: &mut Db, challenge: &Challenge) -> Result<MailFate> {
 pub fn as_to_route(standing: Standing, db: &mut Db, challenge: &Challenge, time_to_live: Duration) -> Result<Standing> {
     let Some(route) = &challenge.route else { return Ok(standing) };
     let identity = &challenge.identity();
-    let state = match standing.state {
+    let state = match state_for_routes(db, identity, standing)? {
         State::Accept if routes::age(db, identity, route)?.is_some() => State::Accept,
         State::Accept if stash::count(db, &Filter::awaiting_answer(identity, Some(route)))? > 0 => State::Confirm,
         State::Accept if challenges::outlives_mail(db, identity, route, time_to_live)? => State::Confirm,
@@ -143,6 +172,12 @@ pub fn as_to_route(standing: Standing, db: &mut Db, challenge: &Challenge, time_
         _ => State::Expired,
     };
     Ok(Standing { state, ..standing })
+}
+
+/// A sender whom one recipient alone accepts can vouch for a route too. That accepts them nowhere else.
+pub fn state_for_routes(db: &mut Db, identity: &str, standing: Standing) -> Result<State> {
+    let is_unsettled = !standing.state.is_settled() && !standing.never_allow;
+    Ok(if is_unsettled && scoped_rules::accepts_somewhere(db, identity)? { State::Accept } else { standing.state })
 }
 
 /// The challenge that had this token; None when the token is wrong.
@@ -196,7 +231,9 @@ pub fn confirm(
     let route = challenge.route.as_deref();
     db.transaction(|db| {
         senders::lock(db, identity)?;
-        let is_news = match (patterns.look_up(db, identity)?.state, route) {
+        let standing = patterns.look_up(db, identity)?;
+        let state = if route.is_some() { state_for_routes(db, identity, standing)? } else { standing.state };
+        let is_news = match (state, route) {
             (State::Accept, Some(route)) => routes::add(db, identity, route, CONFIRMATION)?,
             (State::Accept, None) => false,
             (State::Reject | State::Discard, _) | (_, Some(_)) => return Ok(0),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::challenge_mail::new_challenge;
+use super::response::state_for_routes;
 use super::{Confirm, SenderPatterns};
 use crate::base::error::{Kind, Result};
 use crate::mail::{Address, domain};
@@ -11,7 +12,7 @@ use crate::store::challenges::{self, Challenge, Written};
 use crate::store::outbox::Item;
 use crate::store::senders::{self, State};
 use crate::store::stash::{self, Filter};
-use crate::store::{Db, Page, Record, collect};
+use crate::store::{Db, Page, Record, collect, scoped_rules};
 
 /// Mail is kept for its full time from when a challenge this late goes out, so the date in its text would be wrong.
 const LATE: Duration = Duration::from_secs(60);
@@ -29,8 +30,11 @@ impl Confirm {
             return Ok(Some(stored));
         };
         // Memory may be a moment behind, and a challenge that is withdrawn in error is not sent at all.
-        let state = self.directory.look_up(&identity, db)?.state;
-        let is_needless = if challenge.route.is_some() { state != State::Accept } else { state.is_settled() };
+        let standing = self.directory.look_up(&identity, db)?;
+        let is_needless = match challenge.route {
+            Some(_) => state_for_routes(db, &identity, standing)? != State::Accept,
+            None => standing.state.is_settled(),
+        };
         if is_needless {
             return Ok(None);
         }
@@ -50,11 +54,21 @@ impl Confirm {
         let refuse = |cause: &str| Kind::Data.error(format_args!("{}: {cause}", sender.as_str()));
         senders::lock(db, &identity)?;
         let standing = SenderPatterns::load(db, self.settings.limits.pattern_size)?.look_up(db, &identity)?;
+        let is_accepted_somewhere = scoped_rules::accepts_somewhere(db, &identity)?;
         let question = match standing.state {
+            State::Accept if standing.is_by_pattern && !is_accepted_somewhere => {
+                return Err(Kind::NotFound.error(format_args!(
+                    "{} is accepted already, and only by a pattern, so is never asked about a route",
+                    sender.as_str()
+                )));
+            }
             State::Accept => Question::Route,
             State::Reject | State::Discard => return Err(refuse("the sender is turned away, and could not confirm")),
             _ if standing.never_allow => return Err(refuse("the sender is in never_allow, and could not confirm")),
             _ if !domain::is_valid(sender.domain()) => return Err(refuse("no challenge could reach that domain")),
+            _ if is_accepted_somewhere && stash::count(db, &Filter::awaiting(&identity, Question::Address))? == 0 => {
+                Question::Route
+            }
             _ => Question::Address,
         };
         let Some(held) = waiting_mail(db, &Filter::awaiting(&identity, question))?.pop() else {
@@ -72,7 +86,7 @@ impl Confirm {
         let Some(recipient) = self.protected_among(&held)?.into_iter().next() else {
             return Err(refuse("their mail is for no protected address; release it instead"));
         };
-        let route = held["route"].as_str().filter(|_| standing.state == State::Accept);
+        let route = held["route"].as_str().filter(|_| question == Question::Route);
         let written = self.write_for(db, new_challenge(to.as_str(), &recipient, route), &held)?;
         let makes_pending = route.is_none() && standing.state != State::Confirm;
         challenges::withdraw(db, Some(&identity), |_, _| true)?;

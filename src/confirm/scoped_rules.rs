@@ -21,6 +21,8 @@ pub struct Scoped {
     pub state: State,
     /// They are accepted by the route that the message came by.
     pub knows_route: bool,
+    /// No rule here names their address; only a pattern matches it.
+    pub is_by_pattern: bool,
 }
 
 /// Names are kept as secret hashes, since a list server has a rule for every membership.
@@ -113,6 +115,7 @@ impl<'a> SendersRules<'a> {
         Some(Scoped {
             state,
             knows_route: self.ranks.iter().flatten().filter(applies).any(|rule| rule.route != any_route),
+            is_by_pattern: !self.ranks[..2].iter().flatten().any(|rule| applies(&rule)),
         })
     }
 }

@@ -4,7 +4,7 @@ use crate::base::error::Result;
 use crate::base::pattern::PatternSet;
 use crate::mail::{Address, domain, identity, spelling};
 use crate::store::Db;
-use crate::store::senders::{self, Entry, State, Table};
+use crate::store::senders::{self, CONFIRMATION, Entry, State, Table};
 
 /// What the rules say of one sender.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,6 +12,23 @@ pub struct Standing {
     pub state: State,
     /// Always false for a settled sender, since their state comes first.
     pub never_allow: bool,
+    /// The state is a pattern's, so the address need not be anyone's.
+    pub is_by_pattern: bool,
+}
+
+/// Who has said that a sender's mail comes by some route, from least to most.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Vouching {
+    #[default]
+    Nobody,
+    Sender,
+    OperatorOrOwner,
+}
+
+impl Vouching {
+    pub fn by_source(source: &str) -> Vouching {
+        if source == CONFIRMATION { Vouching::Sender } else { Vouching::OperatorOrOwner }
+    }
 }
 
 /// What a valid response to a challenge does, whether it comes by mail or by link.
@@ -103,7 +120,12 @@ impl SenderPatterns {
     }
 
     pub fn standing(&self, identity: &str, rows: &[Entry]) -> Standing {
-        let state = self.deciding(identity, rows).map_or(State::Unknown, |entry| entry.state);
-        Standing { state, never_allow: !state.is_settled() && rows.iter().any(|row| row.table == Table::NeverAllow) }
+        let deciding = self.deciding(identity, rows);
+        let state = deciding.map_or(State::Unknown, |entry| entry.state);
+        Standing {
+            state,
+            never_allow: !state.is_settled() && rows.iter().any(|row| row.table == Table::NeverAllow),
+            is_by_pattern: deciding.is_some_and(|entry| !rows.iter().any(|row| std::ptr::eq(row, entry))),
+        }
     }
 }

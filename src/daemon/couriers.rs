@@ -91,6 +91,7 @@ impl Crew<'_> {
                 awaits_enrolment: enrolment::is_wanted(&settings.list_managers),
                 keeps_history: settings.keep_history.is_some(),
                 review_challenge: &|db, item, stored| services.confirm.review_challenge(db, item, stored),
+                on_failed_release: &|db, item| services.confirm.notify_of_failure(db, item),
             };
             let stepped =
                 if has_work || courier.is_busy() || self.is_time_to_poll() { courier.step(&orders) } else { Ok(false) };

@@ -8,7 +8,7 @@ use crate::base::error::{Kind, Result};
 use crate::confirm::held::Affected;
 use crate::judge::request::upkeep;
 use crate::logging::Outage;
-use crate::store::changes::{self, Changes, Mark, Topic};
+use crate::store::changes::{self, Change, Changes, Mark, Topic};
 use crate::store::{Db, Store};
 
 /// Polling alone keeps the promise of a second; a notification only shortens the wait.
@@ -84,5 +84,10 @@ fn affected_by(changes: &Changes) -> Affected {
     for change in topics.iter().filter_map(|topic| changes.get(topic)) {
         affected.add(change.identities().map_or_else(Affected::everyone, Affected::people));
     }
+    affected.add(match changes.get(&Topic::ListRules) {
+        Some(Change::Keys(ids)) => Affected::lists(ids),
+        Some(Change::Everything) => Affected::everyone(),
+        None => Affected::default(),
+    });
     affected
 }

@@ -64,6 +64,13 @@ pub fn record(db: &mut Db, item: &Item, fates: &[Fate], relay: &Relay, keeps_his
     outbox::record_attempt(db, item, &attempt, keeps_history)
 }
 
+/// Whether some recipient will never get the mail. After an unknown outcome they may have got it already.
+pub fn has_surely_failed(item: &Item, fates: &[Fate], relay: &Relay) -> bool {
+    let is_known = item.unknown_outcomes == 0 && !fates.iter().any(|fate| matches!(fate, Fate::Unknown(_)));
+    is_known
+        && statuses(item, fates, relay).iter().any(|(_, status, _)| matches!(status, Status::Refused | Status::GivenUp))
+}
+
 pub fn report(item: &Item, fates: &[Fate], relay: &Relay) {
     for alike in statuses(item, fates, relay).chunk_by(|a, b| (a.1, &a.2) == (b.1, &b.2)) {
         let (_, status, cause) = &alike[0];

@@ -8,7 +8,6 @@ use super::attempt::{self, back_off};
 use super::{Signer, stamp};
 use crate::base::error::{Kind, Result};
 use crate::base::key::Key;
-use crate::base::named::Named;
 use crate::base::sync::{Bell, Mutex};
 use crate::config::Limits;
 use crate::config::relay::Relay;
@@ -32,6 +31,8 @@ pub struct Orders<'a> {
     pub bell: &'a Bell,
     /// Gives a challenge's text as it should be now, or None when the challenge is no longer wanted.
     pub review_challenge: &'a ReviewChallenge<'a>,
+    /// Is told of a release that has failed for good, in the transaction that records that.
+    pub on_failed_release: &'a dyn Fn(&mut Db, &Item) -> Result<()>,
     /// Whether a release waits until its sender is in each `confirmed_list`.
     pub awaits_enrolment: bool,
     /// Whether the record of a message is kept when its last copy is delivered.
@@ -135,10 +136,9 @@ impl<'a> Courier<'a> {
         if self.mailer.is_none() && !outbox::has_mail_due(&mut db)? {
             return Ok(false);
         }
-        let (urgent, others) = MailKind::ALL.split_at(2);
-        Ok(self.send_one(&mut db, urgent, orders)?
+        Ok(self.send_one(&mut db, &[MailKind::Release, MailKind::Challenge], orders)?
             || turns::consider_next(&mut db, orders.limits)?
-            || self.send_one(&mut db, others, orders)?)
+            || self.send_one(&mut db, &[MailKind::Digest, MailKind::Report], orders)?)
     }
 
     pub fn hang_up(&mut self) {
@@ -149,14 +149,10 @@ impl<'a> Courier<'a> {
 
     fn record_late(&mut self, orders: &Orders) -> Result<()> {
         let Some((item, fates)) = &self.unrecorded else { return Ok(()) };
-        let record = |db: &mut Db| {
-            if outbox::claim_again(db, item)? {
-                attempt::record(db, item, fates, orders.relay, orders.keeps_history)
-            } else {
-                Ok(())
-            }
+        let record_if_unchanged = |db: &mut Db| {
+            if outbox::claim_again(db, item)? { record(db, item, fates, orders) } else { Ok(()) }
         };
-        self.store.connect()?.transaction(record)?;
+        self.store.connect()?.transaction(record_if_unchanged)?;
         self.mark_recorded();
         Ok(())
     }
@@ -211,7 +207,7 @@ impl<'a> Courier<'a> {
         self.state.queues.lock().extend(item.sender_queue.clone().map(|queue| (queue, Instant::now())));
         attempt::report(&item, &fates, orders.relay);
         let (item, fates) = self.unrecorded.insert((item, fates));
-        attempt::record(db, item, fates, orders.relay, orders.keeps_history)
+        record(db, item, fates, orders)
     }
 
     /// None when the relay cannot be reached.
@@ -229,7 +225,8 @@ impl<'a> Courier<'a> {
                 return Ok(None);
             }
         };
-        let dsn = if item.kind == MailKind::Challenge { &Dsn::never(&item.recipients) } else { &item.dsn };
+        let is_to_sender = matches!(item.kind, MailKind::Challenge | MailKind::Notice);
+        let dsn = if is_to_sender { &Dsn::never(&item.recipients) } else { &item.dsn };
         let mail =
             Mail { sender: &item.sender, recipients: &item.recipients, dsn, content, utf8_header: item.smtputf8 };
         self.state.unrecorded_ids.lock().insert(item.id);
@@ -249,4 +246,10 @@ impl<'a> Courier<'a> {
         self.mailer = mailer.trouble().is_none().then(|| (mailer, orders.relay.clone()));
         Ok(Some(fates))
     }
+}
+
+fn record(db: &mut Db, item: &Item, fates: &[Fate], orders: &Orders) -> Result<()> {
+    attempt::record(db, item, fates, orders.relay, orders.keeps_history)?;
+    let has_failed = item.kind == MailKind::Release && attempt::has_surely_failed(item, fates, orders.relay);
+    if has_failed { (orders.on_failed_release)(db, item) } else { Ok(()) }
 }

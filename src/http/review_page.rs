@@ -8,8 +8,11 @@ use super::{Host, Refusal, Response};
 use crate::base::error::Result;
 use crate::base::named::Named;
 use crate::base::template::Template;
+use crate::base::text;
 use crate::logging::{Line, counters};
-use crate::review::{Action, ENTRIES_A_PAGE, Obstacle, Review, Shown, Visit};
+use crate::review::{Action, Allowance, Done, ENTRIES_A_PAGE, Obstacle, Review, Shown, Visit};
+
+const LONGEST_NAME: usize = 255;
 
 pub struct ReviewPage {
     review: Review,
@@ -80,10 +83,7 @@ impl ReviewPage {
         let Visit { owner, result, entries, skipped, total } = visit;
         let (status, notice) = match result {
             None => (200, ""),
-            Some(Ok(Action::Release)) => (200, "The message is on its way."),
-            Some(Ok(Action::Allow)) => (200, "The message is on its way, and the sender is allowed."),
-            Some(Ok(Action::Block)) => (200, "The message is deleted, and the sender is blocked."),
-            Some(Ok(Action::Delete)) => (200, "The message is deleted."),
+            Some(Ok(done)) => (200, &*what_was_done(done)),
             Some(Err(Obstacle::Used)) => {
                 (409, "Nothing was done: you or another owner have dealt with that message already.")
             }
@@ -113,6 +113,19 @@ impl ReviewPage {
     }
 }
 
+fn what_was_done(done: &Done) -> String {
+    match (&done.allowance, done.action) {
+        (Some(allowance), _) => format!("The message is on its way, and {} is allowed.", in_words(allowance)),
+        (None, Action::Release | Action::Allow) => "The message is on its way.".into(),
+        (None, Action::Block) => "The message is deleted, and the sender is blocked.".into(),
+        (None, Action::Delete) => "The message is deleted.".into(),
+    }
+}
+
+fn in_words(allowance: &Allowance) -> String {
+    allowance.in_words(|stranger| text::one_line(stranger, LONGEST_NAME))
+}
+
 fn entry((shown, preview): &(Shown, String)) -> Data {
     let mut values = texts([
         ("id", &shown.id.to_string()),
@@ -121,7 +134,7 @@ fn entry((shown, preview): &(Shown, String)) -> Data {
         ("recipients", &shown.recipients.join(", ")),
         ("time", &shown.time),
         ("why", shown.why),
-        ("route", shown.route.as_deref().unwrap_or_default()),
+        ("rule", &shown.allowance.as_ref().map(in_words).unwrap_or_default()),
         ("preview", preview),
     ]);
     let button = |action: &Action| Data::Map(texts([("action", action.name()), ("label", action.label())]));

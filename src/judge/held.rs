@@ -4,16 +4,18 @@
 //! There are five exceptions. Each is a function below, in the order of postconfirm(8).
 
 use super::message::{
-    Author, Checks, Choices, Decision, Facts, Hinge, Person, Removal, Role, RuleScope, Ruling, decide,
+    Author, Checks, Choices, Decision, Facts, Hinge, List, Person, Removal, Role, RuleScope, Ruling, Who, decide,
 };
 use crate::auth::{Backing, Evidence};
 use crate::config::auth::Unverified;
 use crate::config::challenge::{HoldScope, Treatment};
+use crate::confirm::ListRule;
 use crate::confirm::held::stored_facts::{Mark, StoredAuthor, StoredFacts};
 use crate::confirm::held::{HeldMessage, Occasion, Prospect, Rulebook, Trust};
 use crate::mail::Address;
 use crate::reason::{DiscardReason, HoldReason, Implication, PassReason, RefusalReason};
 use crate::store::copies::{Cause, HeldCopy, HoldState};
+use crate::store::senders::State;
 
 /// The `Decider` for all held mail.
 pub fn prospects(message: &HeldMessage, occasion: Occasion) -> Vec<Prospect> {
@@ -33,11 +35,13 @@ fn by_rules(stored: &StoredFacts, copy: &HeldCopy, rules: &Rulebook) -> Prospect
         let facts = facts_today(stored, copy, rules, trust);
         let ruling = decide(&facts, WITHOUT_SETTINGS).leading;
         match ruling.decision {
-            Decision::Accept(PassReason::SenderAccepted) => {
-                Prospect::Release(cause(ruling, &facts, copy, rules, trust))
+            Decision::Accept(PassReason::SenderAccepted | PassReason::ListAccepted) => {
+                let rule = deciding_rule(ruling, &facts, copy.mailbox.as_deref().unwrap_or_default(), rules, trust);
+                Prospect::Release(rule.unwrap_or_else(|| Cause::new("a rule accepts it", Cause::POSTCONFIRM)))
             }
             Decision::Refuse(RefusalReason::SenderRejected)
-            | Decision::Discard(DiscardReason::SenderDiscarded | DiscardReason::NeverAllow) => Prospect::Refused,
+            | Decision::Discard(DiscardReason::SenderDiscarded | DiscardReason::NeverAllow)
+            | Decision::Discard(DiscardReason::ListDiscarded) => Prospect::Refused,
             Decision::Hold { why, .. } if why.may_be_forged() && copy.reason == Some(HoldReason::Unconfirmed) => {
                 Prospect::Forged
             }
@@ -59,10 +63,9 @@ fn on_release(is_chosen: bool, cause: &Cause) -> Prospect {
 }
 
 /// Exception 2: the sender may never have seen spam in their name, or a forgery that a forwarder brought. Such mail
-/// needs an operator's or owner's rule for that very address.
+/// needs an operator's or owner's rule for that very address, or for the list.
 fn needs_deliberate_rule(facts: &StoredFacts) -> bool {
-    let is_disowned = facts.has(Mark::Disowned) || facts.has(Mark::FailsDmarc);
-    facts.has(Mark::Spam) || facts.forwarder.is_some() && is_disowned
+    facts.has(Mark::Spam) || facts.forwarder.is_some() && facts.may_be_forged()
 }
 
 /// Exception 3: a change of settings, or of which addresses are protected, releases nothing. So no setting reaches the
@@ -122,7 +125,7 @@ fn facts_today(stored: &StoredFacts, copy: &HeldCopy, rules: &Rulebook, trust: T
     let person = |identity: &str| Person {
         address: Address::new(identity),
         standing: rules.standing(identity, route, trust),
-        knows_route: rules.route(identity, route, trust).is_some(),
+        vouching: rules.vouching(identity, route, trust),
         // An unprotected recipient's own rules have no effect on new mail either.
         scoped: vec![copy.is_protected.filter(|it| *it).and_then(|_| rules.scoped(identity, copy, route, trust))],
         is_presumed_stranger: false,
@@ -141,30 +144,54 @@ fn facts_today(stored: &StoredFacts, copy: &HeldCopy, rules: &Rulebook, trust: T
         forwarder: stored.forwarder.clone(),
         ..Evidence::default()
     };
-    Facts {
+    let who = |identity: &String| {
+        let place = stored.authors.iter().position(|author| author.identity == *identity);
+        place.map_or(Who::Sender, Who::Author)
+    };
+    let facts = Facts {
         roles: vec![Role::Protected(String::new())],
         removal: Removal::OfAny,
         addresses_usable: true,
         sender: person(&stored.sender),
         authors: stored.authors.iter().map(author).collect(),
+        sole_author: stored.sole_author.as_ref().map(who),
         from_field: stored.from_field,
         is_in_pass_networks: stored.has(Mark::InPassNetworks),
         is_marked_as_spam: stored.has(Mark::Spam),
         automatic: stored.has(Mark::Automatic).then_some("marked on arrival"),
         checks: Some(Checks { evidence, ..Checks::default() }),
         ..Facts::default()
-    }
+    };
+    let list = |id: &String| List {
+        id: id.clone(),
+        rules: vec![rules.list_rule(facts.list_claim(id), copy).map(ListRule::from)],
+    };
+    Facts { list: stored.list.as_ref().map(list), ..facts }
 }
 
-/// The rule that lets a copy pass, for its record.
-fn cause(ruling: Ruling, facts: &Facts, copy: &HeldCopy, rules: &Rulebook, trust: Trust) -> Cause {
+/// Names the rule about a sender or a list that a ruling for this mailbox rests on. None when it rests on none.
+pub fn deciding_rule(ruling: Ruling, facts: &Facts, mailbox: &str, rules: &Rulebook, trust: Trust) -> Option<Cause> {
     let identity = facts.person(ruling.who).address.identity();
     let route = facts.route();
-    let by_route = || rules.cause_by_route(&identity, route, trust);
-    let cause = match (ruling.hinge, ruling.scope) {
-        (Hinge::Route, _) => by_route().or_else(|| rules.cause_at_recipient(&identity, copy, route, trust)),
-        (Hinge::Address, RuleScope::Recipient) => rules.cause_at_recipient(&identity, copy, route, trust),
-        (Hinge::Address, RuleScope::Site) => rules.cause_site_wide(&identity, trust).or_else(by_route),
+    let state = match ruling.decision {
+        _ if ruling.hinge == Hinge::List => {
+            return rules.cause_by_list(facts.list_claim(&facts.list.as_ref()?.id), mailbox);
+        }
+        Decision::Accept(PassReason::SenderAccepted) => State::Accept,
+        Decision::Refuse(RefusalReason::SenderRejected) | Decision::Hold { why: HoldReason::Rejected, .. } => {
+            State::Reject
+        }
+        Decision::Discard(DiscardReason::SenderDiscarded) => State::Discard,
+        Decision::Discard(DiscardReason::NeverAllow) => {
+            return Some(Cause::new(format!("{identity} is in never_allow"), Cause::OPERATOR));
+        }
+        _ => return None,
     };
-    cause.unwrap_or_else(|| Cause::new(format!("{identity} is accepted"), Cause::POSTCONFIRM))
+    let by_route = || rules.cause_by_route(&identity, route, trust);
+    let at_recipient = || rules.cause_at_recipient(&identity, state, mailbox, route, trust);
+    match (ruling.hinge, ruling.scope) {
+        (Hinge::Route, _) => by_route().or_else(at_recipient),
+        (_, RuleScope::Recipient) => at_recipient(),
+        (_, RuleScope::Site) => rules.cause_site_wide(&identity, trust).or_else(by_route),
+    }
 }

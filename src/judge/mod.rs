@@ -1,6 +1,6 @@
 //! Where the features meet: they give the facts about a message or a policy request, and the verdict is made here.
 
-mod held;
+pub mod held;
 pub mod message;
 pub mod request;
 mod services;

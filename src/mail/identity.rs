@@ -7,6 +7,9 @@ use super::spelling::split;
 
 /// Stand in for the hash and time stamp of an SRS address, which change from message to message.
 const SRS_STAMP: &str = "hhhh=tt=";
+const SRS_MARK: &str = "=hhhh=tt=";
+/// Those of SRS, of Gmail and of Microsoft 365.
+const FORWARDING_MARKS: [&str; 3] = [SRS_MARK, "+caf_=", "+srs="];
 
 /// A folded address with its domain in punycode, and without the parts that change from message to message.
 pub fn of(folded: &str) -> Cow<'_, str> {
@@ -14,22 +17,43 @@ pub fn of(folded: &str) -> Cow<'_, str> {
     if domain.is_empty() || domain.is_ascii() && !local.contains('=') {
         return Cow::Borrowed(folded);
     }
-    let mut local = local;
-    while let Some(inner) = without_batv(local) {
-        local = inner;
+    let mut local = local.to_owned();
+    while let Some(plainer) = plainer(&local) {
+        local = plainer;
     }
     let ascii = domain::canonical(domain).filter(|_| !domain.is_ascii());
-    Cow::Owned(format!("{}@{}", with_plain_srs(local).as_deref().unwrap_or(local), ascii.as_deref().unwrap_or(domain)))
+    Cow::Owned(format!("{local}@{}", ascii.as_deref().unwrap_or(domain)))
 }
 
-/// The identity without its `+tag`; None when it has none. An SRS address never has: it stands for whoever wrote to
-/// the forwarder, and must not borrow the standing of the forwarder's own mailbox.
+/// A local part with one changing part less. None when it has none left.
+fn plainer(local: &str) -> Option<String> {
+    let without_inner_batv = || {
+        let (_, user) = local.split_once(SRS_MARK)?.1.split_once('=')?;
+        Some([&local[..local.len() - user.len()], without_batv(user)?].concat())
+    };
+    (without_batv(local).map(String::from))
+        .or_else(without_inner_batv)
+        .or_else(|| with_plain_srs(local).filter(|plain| plain != local))
+}
+
+/// The identity without its `+tag`; None when it has none. A forwarding address never has: it stands for whoever wrote
+/// to the forwarder, and must not borrow the standing of the forwarder's own mailbox.
 pub fn untagged(identity: &str) -> Option<String> {
     let (name, rest) = identity.split_once('+')?;
-    let is_srs = identity.contains(&format!("={SRS_STAMP}"));
     let domain = split(rest).1;
-    (!name.is_empty() && !name.contains(['"', '@']) && !domain.is_empty() && !is_srs)
+    (!name.is_empty() && !name.contains(['"', '@']) && !domain.is_empty() && !is_forwarding(identity))
         .then(|| format!("{name}@{domain}"))
+}
+
+/// Whether the identity is one under which a mailbox sends on other people's mail.
+pub fn is_forwarding(identity: &str) -> bool {
+    FORWARDING_MARKS.iter().any(|mark| identity.contains(mark))
+}
+
+/// The address that an SRS identity was made from. None for any other identity.
+pub fn before_srs(identity: &str) -> Option<String> {
+    let (domain, user) = split(identity).0.strip_prefix("srs0")?.strip_prefix(SRS_MARK)?.split_once('=')?;
+    Some(format!("{user}@{domain}"))
 }
 
 /// The identity itself when it has no tag.
@@ -106,6 +130,9 @@ mod tests {
             ["al@x.org", "+a@x.org", "al+a", "desk+SRS=Ab3dE=TQ=y.org=fay@x.org", "SRS0=a=b=y.org=di+a@x.org"]
         {
             assert_eq!(untagged(&Address::new(address).identity()), None, "{address}");
+        }
+        for forwarding in ["al+caf_=wg=y.org@x.org", "al+SRS=Ab3dE=TQ@x.org"] {
+            assert_eq!(untagged(&Address::new(forwarding).identity()), None, "{forwarding}");
         }
     }
 }

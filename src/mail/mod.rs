@@ -7,6 +7,7 @@ pub mod dsn;
 mod envelope;
 mod headers;
 pub mod identity;
+pub mod list_id;
 pub mod mailboxes;
 pub mod received;
 pub mod spelling;

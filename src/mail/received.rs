@@ -10,6 +10,13 @@ use super::{Client, domain};
 const LONGEST_HELO: usize = 255;
 const EXIM_KEYS: [&str; 3] = ["helo=", "ident=", "port="];
 
+/// False for a field that an MTA writes about a step within its own host. Such a field has no `from` clause.
+pub fn names_a_client(value: &[u8]) -> bool {
+    let value = value.trim_ascii_start();
+    let first_word = value.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    !first_word.eq_ignore_ascii_case(b"by") && !first_word.starts_with(b"(")
+}
+
 /// None when in doubt. The name is given only if the MTA is one that verifies it.
 pub fn client(value: &[u8]) -> Option<Client> {
     let value = String::from_utf8_lossy(value);

@@ -15,6 +15,7 @@ named! {
         OwnMail = "own_mail",
         Unprotected = "unprotected",
         SenderAccepted = "sender_accepted",
+        ListAccepted = "list_accepted",
         LoggedIn = "logged_in",
         PassNetwork = "pass_network",
         ListMail = "list_mail",
@@ -33,6 +34,7 @@ named! {
         OwnerAction = "owner_action",
         ActionHeader = "action_header",
         SenderDiscarded = "sender_discarded",
+        ListDiscarded = "list_discarded",
         NeverAllow = "never_allow",
         Forged = "forged",
         Automatic = "automatic",
@@ -58,7 +60,7 @@ impl DiscardReason {
                 Extent::ProtectedAndOurs
             }
             ActionHeader => Extent::Everyone,
-            SenderDiscarded | NeverAllow => Extent::ByHoldScope,
+            SenderDiscarded | ListDiscarded | NeverAllow => Extent::ByHoldScope,
             Forged | Automatic => Extent::Protected,
         }
     }

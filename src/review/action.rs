@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use log::Level;
 
 use super::share::Share;
-use super::{Review, token};
+use super::{Allowance, Review, token};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
 use crate::confirm::held::Deed;
+use crate::confirm::held::stored_facts::StoredFacts;
 use crate::confirm::operations::{self, Subject};
 use crate::confirm::{automatic, recipient_key};
 use crate::logging::{Line, counters};
@@ -32,15 +33,13 @@ impl Action {
         ["Release", "Allow", "Block", "Delete"][self as usize]
     }
 
-    /// Allow and Block are about a sender, and so need one. Blocking the name on a forgery would drop its true
-    /// owner's mail.
+    /// Block is about a sender, and so needs one. Blocking the name on a forgery would drop its true owner's mail.
     pub(super) fn offered_for(share: &Share) -> Vec<Action> {
-        let may_be_forged = share.may_be_forged();
-        let has_sender = !share.has_failed() && share.has_one_sender() && Address::written(share.sender()).is_ok();
+        let has_sender = share.has_one_sender() && Address::written(share.sender()).is_ok();
         let is_offered = |action: &Action| match action {
             Action::Release | Action::Delete => true,
-            Action::Allow => has_sender && (!may_be_forged || share.route().is_some()),
-            Action::Block => has_sender && !may_be_forged,
+            Action::Allow => !share.has_failed() && Allowance::of(share).is_some(),
+            Action::Block => !share.has_failed() && has_sender && !share.may_be_forged(),
         };
         Action::ALL.iter().copied().filter(is_offered).collect()
     }
@@ -78,12 +77,22 @@ pub struct Order {
     pub is_from_page: bool,
 }
 
+/// What an action came to.
+pub struct Done {
+    pub action: Action,
+    /// How many messages it released.
+    pub released: i64,
+    /// The rule that an Allow made.
+    pub allowance: Option<Allowance>,
+}
+
 /// The copies that an order is about.
 struct Target {
     owner: String,
     /// Whom they are held under.
     sender: String,
-    route: Option<String>,
+    /// Set when the action is Allow.
+    allowance: Option<Allowance>,
     places: Vec<i32>,
     /// Each of the owner's mailboxes on the message, with the address that their rules are set for.
     mailboxes: Vec<(String, String)>,
@@ -129,19 +138,21 @@ impl Review {
         let with_name = |mailbox: &str| (mailbox.to_owned(), self.ownership(&owners, mailbox).1);
         Ok(Ok(Target {
             sender: share.sender().into(),
-            route: share.route().map(String::from),
+            allowance: Allowance::of(&share).filter(|_| order.action == Action::Allow),
             places: share.copies.iter().map(|copy| copy.place).collect(),
             mailboxes: share.mailboxes().into_iter().map(with_name).collect(),
             owner,
         }))
     }
 
-    /// Returns how many messages that released. `place` starts the log line: a queue id, or the listener's name.
-    pub fn carry_out(&self, order: &Order, place: &str) -> Result<Result<i64, Obstacle>> {
+    /// `place` starts the log line: a queue id, or the listener's name.
+    pub fn carry_out(&self, order: &Order, place: &str) -> Result<Result<Done, Obstacle>> {
         let done = self.store.connect()?.attempt(self.settings.dry_run, |db| {
             // With the locks taken first, a second click waits, and then finds the first one's work.
-            let held_under = copies::read(db, false, &[order.message])?.into_iter().flat_map(|message| message.copies);
-            for sender in held_under.map(|copy| copy.sender).collect::<BTreeSet<_>>() {
+            let message = copies::read(db, false, &[order.message])?.pop();
+            let facts = message.as_ref().and_then(|message| StoredFacts::from_json(message.stored_facts.as_ref()?));
+            let held_under = message.into_iter().flat_map(|message| message.copies).map(|copy| copy.sender);
+            for sender in held_under.chain(facts.and_then(|facts| facts.sole_author)).collect::<BTreeSet<_>>() {
                 senders::lock(db, &sender)?;
             }
             copies::lock(db, false, &[order.message])?;
@@ -160,8 +171,9 @@ impl Review {
                 .field("stash", order.message)
                 .field("released", released)
                 .optional("dry_run", self.settings.dry_run.then_some("yes"))
+                .text("detail", &target.allowance.as_ref().map(rule_for_log).unwrap_or_default())
                 .log(Level::Info);
-            released
+            Done { action: order.action, released, allowance: target.allowance }
         }))
     }
 
@@ -171,10 +183,13 @@ impl Review {
         digests::note_action(db, &order.digest, order.message, mailboxes, order.action.name())?;
 
         // The rule comes first, so that a sender's messages go out in their order.
-        let mut released = match order.action {
-            Action::Allow => self.set_rule(db, target, State::Accept, target.route.as_deref())?,
-            Action::Block => self.set_rule(db, target, State::Discard, None)?,
-            Action::Release | Action::Delete => 0,
+        let mut released = match (&target.allowance, order.action) {
+            (Some(allowance), _) => self.set_rule(db, target, allowance, State::Accept)?,
+            (None, Action::Block) => {
+                let sender = Allowance::Sender { identity: target.sender.clone(), route: None };
+                self.set_rule(db, target, &sender, State::Discard)?
+            }
+            (None, _) => 0,
         };
         let batch = Batch { imported: false, numbers: vec![order.message] };
         let is_theirs = |_, copy: &HeldCopy| target.places.contains(&copy.place);
@@ -191,11 +206,21 @@ impl Review {
     }
 
     /// Sets a rule for each of the owner's mailboxes on the message. Returns how many messages that released.
-    fn set_rule(&self, db: &mut Db, target: &Target, state: State, route: Option<&str>) -> Result<i64> {
-        let sender = Subject::Address(Address::new(&target.sender));
+    fn set_rule(&self, db: &mut Db, target: &Target, about: &Allowance, state: State) -> Result<i64> {
         for (_, name) in &target.mailboxes {
-            operations::set_scoped_rule(db, (&sender, route), &Address::new(name), state, &target.owner)?;
+            let recipient = Address::new(name);
+            match about {
+                Allowance::List(mail) => operations::set_list_rule(db, mail, Some(&recipient), state, &target.owner)?,
+                Allowance::Sender { identity, route } => {
+                    let sender = Subject::Address(Address::new(identity));
+                    operations::set_scoped_rule(db, (&sender, route.as_deref()), &recipient, state, &target.owner)?;
+                }
+            }
         }
-        self.held.judge_first_batch(db, &target.sender)
+        self.held.judge_first_batch(db, &about.key())
     }
+}
+
+fn rule_for_log(allowance: &Allowance) -> String {
+    format!("allows {}", allowance.in_words(str::to_owned))
 }

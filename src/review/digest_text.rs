@@ -16,6 +16,7 @@ Each link under a message opens a mail to us. Send that mail as it is.
 
   Release  delivers the message.
   Allow    delivers it, and the sender's other mail, now and from now on.
+           Where a message has a line \"Rule\", that says which mail instead.
   Block    deletes it, and drops the sender's mail from now on.
   Delete   deletes it.
 
@@ -77,8 +78,8 @@ impl Letter<'_> {
         let recipients: Vec<_> = entry.recipients.iter().take(5).map(|recipient| quoted(recipient)).collect();
         let _ = write!(out, "\n  Subject: {subject}\n  To:      {}\n", recipients.join(", "));
         let _ = write!(out, "  Time:    {}\n  Why:     {}\n", entry.time, entry.why);
-        if let Some(route) = &entry.route {
-            let _ = writeln!(out, "  Via:     {}. Allow is only for mail that comes this way.", quoted(route));
+        if let Some(allowance) = &entry.allowance {
+            let _ = writeln!(out, "  Rule:    Allow is for {}.", allowance.in_words(quoted));
         }
         for &action in &entry.actions {
             let (label, to) = (format!("{}:", action.label()), utf8_percent_encode(self.address, IN_MAILTO));

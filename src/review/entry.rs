@@ -1,11 +1,11 @@
 //! A held message in an owner's words.
 
-use super::Action;
 use super::share::Share;
+use super::{Action, Allowance};
 use crate::base::clock;
 use crate::store::digests::Entry;
 
-/// `sender`, `subject` and `route` are a stranger's text.
+/// `sender`, `subject` and `allowance` hold a stranger's text.
 pub struct Shown {
     pub id: i64,
     /// Empty for the null sender.
@@ -15,7 +15,8 @@ pub struct Shown {
     pub recipients: Vec<String>,
     pub time: String,
     pub why: &'static str,
-    pub route: Option<String>,
+    /// What Allow would do, unless that is simply to accept `sender`.
+    pub allowance: Option<Allowance>,
     pub actions: Vec<Action>,
 }
 
@@ -24,6 +25,8 @@ impl Shown {
     pub fn of(entry: &Entry, mailboxes: &[String]) -> Option<Shown> {
         let is_theirs = |mailbox: &String| mailboxes.contains(mailbox);
         let share = Share::of(&entry.message, |copy| !copy.is_refused && copy.mailbox.as_ref().is_some_and(is_theirs))?;
+        let actions = Action::offered_for(&share);
+        let plain = Allowance::Sender { identity: share.sender().into(), route: None };
         Some(Shown {
             id: entry.message.id.number,
             sender: share.sender().into(),
@@ -31,8 +34,8 @@ impl Shown {
             recipients: share.mailboxes().into_iter().map(String::from).collect(),
             time: clock::to_the_minute(entry.arrived),
             why: entry.cause.in_words(),
-            route: share.route().map(String::from),
-            actions: Action::offered_for(&share),
+            allowance: Allowance::of(&share).filter(|it| actions.contains(&Action::Allow) && *it != plain),
+            actions,
         })
     }
 }

@@ -1,6 +1,7 @@
 //! Review: telling owners of the mail that no challenge covers, and doing what they say about it.
 
 mod action;
+mod allowance;
 mod digest;
 mod digest_text;
 mod entry;
@@ -18,7 +19,8 @@ use crate::confirm::held::HeldMail;
 use crate::confirm::{Owners, recipient_key};
 use crate::store::digests::Scope;
 use crate::store::{Db, Store, mailboxes};
-pub use action::{Action, Obstacle, Order};
+pub use action::{Action, Done, Obstacle, Order};
+pub use allowance::Allowance;
 pub use entry::Shown;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use visit::first_words;

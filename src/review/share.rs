@@ -6,13 +6,15 @@ use crate::store::copies::{HeldCopy, HoldState, Message};
 pub struct Share<'a> {
     /// There is at least one.
     pub copies: Vec<&'a HeldCopy>,
+    pub stored_facts: Option<&'a str>,
 }
 
 impl<'a> Share<'a> {
     /// The copies that `is_theirs` picks, less those that are on their way. None when there are none.
     pub fn of(message: &'a Message, is_theirs: impl Fn(&HeldCopy) -> bool) -> Option<Share<'a>> {
         let copies = message.copies.iter().filter(|copy| copy.state != HoldState::Releasing && is_theirs(copy));
-        Some(Share { copies: copies.collect() }).filter(|share| !share.copies.is_empty())
+        Some(Share { copies: copies.collect(), stored_facts: message.stored_facts.as_deref() })
+            .filter(|share| !share.copies.is_empty())
     }
 
     /// Whom the message is held under.

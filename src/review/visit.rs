@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Action, Obstacle, Order, Review, Shown, token};
+use super::{Action, Done, Obstacle, Order, Review, Shown, token};
 use crate::base::error::Result;
 use crate::base::text;
 use crate::store::Db;
@@ -18,7 +18,7 @@ const LONGEST_PREVIEW: usize = 500;
 pub struct Visit {
     pub owner: String,
     /// What came of the button that was pressed.
-    pub result: Option<Result<Action, Obstacle>>,
+    pub result: Option<Result<Done, Obstacle>>,
     /// Each with the start of its text.
     pub entries: Vec<(Shown, String)>,
     pub skipped: usize,
@@ -38,8 +38,7 @@ impl Review {
         };
         let Some((owner, _)) = found.filter(is_good) else { return Ok(Err(Obstacle::Expired)) };
         let act = |(action, message)| {
-            let done = self.carry_out(&Order { action, digest: digest.into(), message, is_from_page: true }, "web");
-            done.map(|done| done.map(|_| action))
+            self.carry_out(&Order { action, digest: digest.into(), message, is_from_page: true }, "web")
         };
         let result = wish.map(act).transpose()?;
 

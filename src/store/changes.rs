@@ -21,6 +21,7 @@ named! {
         NeverAllow = "never_allow",
         Routes = "routes",
         ScopedRules = "scoped_rules",
+        ListRules = "list_rules",
         Recipients = "recipients",
         Owners = "owners",
         BlockedUsers = "blocked_users",

@@ -4,6 +4,7 @@
 //! read safely only under the sender's lock. So the caller says what it expects to be found, and the function stores
 //! the message only if it finds just that. Otherwise the caller plans anew. A new sender takes one statement this way.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use super::challenges::Written;
@@ -62,8 +63,8 @@ pub struct NewMessage<'a> {
     /// The one of `copies` that gives the message its sender, reason and route.
     pub leading: &'a NewCopy<'a>,
     pub copies: &'a [NewCopy<'a>],
-    /// The identities of everyone whom the message is from.
-    pub people: Vec<&'a str>,
+    /// The identities of everyone whom the message is from, and the key of its list.
+    pub people: Vec<Cow<'a, str>>,
     pub content: &'a [u8],
     /// Header fields of ours, to go on top at release.
     pub trace: &'a str,
@@ -213,7 +214,7 @@ fn request(message: &NewMessage, challenge: Option<NewChallenge>, expected: &Fin
 }
 
 /// As the SQL type `new_copy`.
-fn copy_as_json(copy: &NewCopy, recipient: &str, place: i32, people: &[&str]) -> Object {
+fn copy_as_json(copy: &NewCopy, recipient: &str, place: i32, people: &[Cow<str>]) -> Object {
     let sender = copy.sender.identity();
     let person = identity::without_tag(&sender);
     let others = people.iter().map(|other| identity::without_tag(other)).filter(|other| *other != person);

@@ -7,17 +7,17 @@ use std::time::{Duration, SystemTime};
 use super::challenges::{self, Failure};
 use super::copies::{self, Cause, Change, Id, Transition};
 use super::values::{json_list, string_list};
-use super::{Db, args, digests, stash};
+use super::{Db, args, digests, notices, stash};
 use crate::base::error::Result;
 use crate::base::named::{Named, named};
 use crate::base::random;
 use crate::mail::dsn::Dsn;
 
 named! {
-    /// In the order of sending.
     pub enum MailKind {
         Release = "release",
         Challenge = "challenge",
+        Notice = "notice",
         Digest = "digest",
         Report = "report",
     }
@@ -39,7 +39,7 @@ pub struct Item {
     pub queue_id: String,
     pub smtputf8: bool,
     pub stash_id: Option<i64>,
-    /// That of a challenge or a digest.
+    /// That of a challenge, a notice or a digest.
     pub reference: Option<String>,
     /// A release's sender, whose releases keep their order.
     pub sender_queue: Option<String>,
@@ -53,7 +53,7 @@ pub struct Item {
 }
 
 /// The next release of `queue`, or else the oldest mail that is due and that nobody else is sending, of the first of
-/// `kinds` that has any. It is none of `taken_queues`.
+/// `kinds` that has any. It is none of `taken_queues`. Notices wait for a turn as challenges do, and are claimed with them.
 pub fn claim(db: &mut Db, queue: Option<&str>, kinds: &[MailKind], taken_queues: Vec<&str>) -> Result<Option<Item>> {
     let delivery_id = i64::from_be_bytes(random::bytes());
     let kinds: Vec<_> = kinds.iter().map(|kind| kind.name()).collect();
@@ -133,6 +133,7 @@ pub fn record_attempt(db: &mut Db, item: &Item, attempt: &Attempt, keeps_history
         let failure = if attempt.is_given_up { Failure::GivenUp } else { Failure::Refused };
         match item.kind {
             MailKind::Digest => digests::record_sending(db, reference, error.is_none())?,
+            MailKind::Notice => notices::record_sending(db, reference)?,
             _ => challenges::record_sending(db, reference, error.map(|error| (failure, error)))?,
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::copies::{BATCH, Batch};
-use super::{Db, Record, args};
+use super::{Db, Record, args, notices};
 use crate::base::error::Result;
 use crate::reason::{HoldReason, Question};
 
@@ -91,13 +91,15 @@ pub fn expire_senders(db: &mut Db, time_to_live: Duration, dry_run: bool) -> Res
     Ok(expired)
 }
 
-/// Removes our own mail that the relay refused, and the records of challenges that no answer will come to.
+/// Removes our own mail that the relay refused, the records of challenges that no answer will come to, and those of
+/// old notices.
 pub fn delete_leftovers(db: &mut Db, time_to_live: Duration) -> Result<()> {
     let sql =
         "WITH refused AS (DELETE FROM outbox WHERE next_attempt IS NULL AND created < now() - $1 * interval '1 s')
                DELETE FROM challenge_refs r WHERE coalesce(sent, failed) < now() - $1 * interval '1 s' - interval '30 days'
                  AND NOT EXISTS (SELECT FROM stash_copies WHERE person = untagged(r.identity))";
-    db.execute(sql, args![time_to_live]).map(drop)
+    db.execute(sql, args![time_to_live])?;
+    notices::delete_old(db)
 }
 
 /// Forgets senders whom we challenged in vain this long ago. Rows that a site's own programs made are left alone.

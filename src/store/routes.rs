@@ -6,6 +6,12 @@ use super::senders::CONFIRMATION;
 use super::{Db, args};
 use crate::base::error::Result;
 
+pub struct Route {
+    pub sender: String,
+    pub domain: String,
+    pub source: String,
+}
+
 /// Says whether anything changed. An operator's word takes the place of the sender's own, since it counts for more.
 pub fn add(db: &mut Db, identity: &str, domain: &str, source: &str) -> Result<bool> {
     let sql = "INSERT INTO sender_routes AS r (sender, domain, source) VALUES ($1, $2, $3)
@@ -33,11 +39,12 @@ pub fn age(db: &mut Db, identity: &str, domain: &str) -> Result<Option<Duration>
     Ok(seconds.map(|seconds| Duration::from_secs(seconds.max(0).unsigned_abs())))
 }
 
-/// Visits the sender and domain of every route, or of these identities' routes.
-pub fn each(db: &mut Db, among: Option<Vec<&str>>, visit: &mut dyn FnMut(&str, &str)) -> Result<()> {
-    let sql = "SELECT sender, lower(domain) FROM sender_routes WHERE $1 IS NULL OR sender_identity(sender) = ANY ($1)";
+/// Visits every route, or these identities' routes.
+pub fn each(db: &mut Db, among: Option<Vec<&str>>, visit: &mut dyn FnMut(Route)) -> Result<()> {
+    let sql = "SELECT sender, lower(domain), coalesce(source, '') FROM sender_routes
+               WHERE $1 IS NULL OR sender_identity(sender) = ANY ($1)";
     db.each_row(sql, args![among], |row| {
-        visit(row.get(0), row.get(1));
+        visit(Route { sender: row.get(0), domain: row.get(1), source: row.get(2) });
         Ok(())
     })
 }

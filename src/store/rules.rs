@@ -1,5 +1,7 @@
-//! All the rules about some senders, read at one moment.
+//! All the rules about some senders and lists, read at one moment.
 
+use super::list_rules::{self, ListMail};
+use super::routes::Route;
 use super::scoped_rules;
 use super::senders::{self, State, Table};
 use super::{Db, args};
@@ -12,14 +14,9 @@ pub struct Rules {
     pub site: Vec<senders::Entry>,
     pub routes: Vec<Route>,
     pub scoped: Vec<scoped_rules::Entry>,
+    pub lists: Vec<list_rules::Entry>,
     /// Differs whenever the patterns do. They are not read, since compiling them takes long.
     pub pattern_checksum: String,
-}
-
-pub struct Route {
-    pub sender: String,
-    pub domain: String,
-    pub source: String,
 }
 
 pub fn about(db: &mut Db, identities: Vec<&str>) -> Result<Rules> {
@@ -40,6 +37,11 @@ pub fn about(db: &mut Db, identities: Vec<&str>) -> Result<Rules> {
                 state,
                 source,
             }),
+            origin @ ("list_rules" | "unproved_list_rules") => {
+                let mail = ListMail { id: sender, route: text("route"), is_proved: origin == "list_rules" };
+                let entry = |state| list_rules::Entry { mail, recipient: row.get("recipient"), state, source };
+                rules.lists.extend(list_rules::state_in(&text("action")).map(entry));
+            }
             origin => {
                 let entry = |table| senders::Entry { table, sender, state, source, refs: Vec::new() };
                 rules.site.extend(Table::from_name(origin).map(entry));

@@ -24,6 +24,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("../../sql/0015_holding_and_claiming.sql"),
     include_str!("../../sql/0016_rows_of_any_size.sql"),
     include_str!("../../sql/0017_copies_and_history.sql"),
+    include_str!("../../sql/0018_lists_and_notices.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

@@ -89,3 +89,10 @@ pub fn list(
     let (state, source, containing) = (filter.state.as_ref(), filter.source.as_ref(), filter.containing.as_ref());
     db.each_record(&sql, args![recipient, state, source, containing, page.skip, page.limit], visit)
 }
+
+/// Whether some recipient accepts this very address, with or without its tag, by whatever route its mail comes.
+pub fn accepts_somewhere(db: &mut Db, identity: &str) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM scoped_rules WHERE sender_identity(sender) IN ($1, untagged($1))
+                                AND type <> 'P' AND route = '' AND lower(btrim(action)) = 'accept')";
+    db.value(sql, args![identity])
+}

@@ -1,5 +1,6 @@
 //! The rates on challenges. One that they let go has its turn, and counts against them until the relay has answered.
 //! So the rates are exact over all daemons, and nobody holds a lock on them while the relay is slow.
+//! A notice is treated as a challenge to a verified sender.
 
 use super::values::limit;
 use super::{Db, args, outbox};
@@ -10,9 +11,9 @@ use crate::config::Limits;
 fn room_at(condition: &str, fence: &str, window: &str, limit: &str) -> String {
     format!(
         "(SELECT CASE WHEN {limit} IS NULL THEN NULL WHEN under_way >= {limit} THEN now() + interval '1 s' ELSE (
-              SELECT sent + interval '{window}' FROM (SELECT sent FROM challenge_refs WHERE {condition} {fence}) AS counted
+              SELECT sent + interval '{window}' FROM (SELECT sent FROM rated_mail WHERE {condition} {fence}) AS counted
               WHERE sent > now() - interval '{window}' ORDER BY sent DESC OFFSET {limit} - 1 - under_way LIMIT 1) END
-          FROM (SELECT count(*) AS under_way FROM challenge_refs
+          FROM (SELECT count(*) AS under_way FROM rated_mail
                 WHERE ref = ANY (ARRAY(SELECT ref FROM outbox WHERE has_turn)) AND ({condition})) AS turns)"
     )
 }
@@ -44,14 +45,14 @@ pub fn consider_next(db: &mut Db, limits: &Limits) -> Result<bool> {
 }
 
 /// A challenge waits if it is over its domain's or its sender's rate, or if its sender is muted. For a muted sender
-/// only the first one waits.
+/// only the first one waits, and a notice is dropped.
 fn consider(db: &mut Db, id: i64, limits: &Limits) -> Result<()> {
     let sql = format!(
         r#"WITH turn AS MATERIALIZED (
                SELECT greatest({}, {}, muted.until) AS at
-               FROM challenge_refs r LEFT JOIN muted_senders muted ON muted.identity = r.identity AND muted.until > now()
-               WHERE r.ref = (SELECT ref FROM outbox WHERE id = $1) AND NOT (r.is_repeat AND muted.until IS NOT NULL)
-                 AND CASE WHEN r.route IS NULL THEN
+               FROM rated_mail r LEFT JOIN muted_senders muted ON muted.identity = r.identity AND muted.until > now()
+               WHERE r.ref = (SELECT ref FROM outbox WHERE id = $1) AND NOT ((r.is_repeat OR r.is_notice) AND muted.until IS NOT NULL)
+                 AND CASE WHEN r.is_notice THEN true WHEN r.route IS NULL THEN
                      (SELECT bool_or(lower(btrim(action)) = 'confirm')
                              AND NOT bool_or(origin = 'never_allow' OR is_settled(action)) FROM sender_rows(r.identity))
                      ELSE EXISTS (SELECT FROM stash_copies c WHERE c.person = untagged(r.identity) AND c.sender = r.identity

@@ -1,7 +1,7 @@
 #!/usr/bin/python3
 """Copies a message from stdin to stdout, with CRLF line ends and one more ARC set on top.
 
-    arc_seal.py DOMAIN KEYFILE RESULTS
+    arc_seal.py DOMAIN KEYFILE RESULTS [FIELD:FIELD...]
 
 The selector is `s`. KEYFILE holds an RSA key in PEM, or the base64 seed of an Ed25519 key. The seal says cv=pass of
 any earlier sets, without checking them.
@@ -21,7 +21,7 @@ SET = [b"arc-authentication-results", b"arc-message-signature", b"arc-seal"]
 SIGNED = [b"from", b"to", b"cc", b"subject", b"date", b"message-id"]
 
 
-def seal(message, domain, private, results, selector=b"s", length=None):
+def seal(message, domain, private, results, selector=b"s", length=None, signed=SIGNED):
     """Works a level below `ARC.sign`, which rewrites the results and takes cv= from them."""
     message = re.sub(rb"\r?\n", b"\r\n", message)
     if b"-----BEGIN" in private:
@@ -43,13 +43,14 @@ def seal(message, domain, private, results, selector=b"s", length=None):
 
     add(b"ARC-Authentication-Results", b"i=%d; %s; %s\r\n" % (instance, domain, results))
     digest = base64.b64encode(hashlib.sha256(RELAXED.canonicalize_body(signer.body)[:length]).digest())
-    tags = [(b"c", b"relaxed/relaxed"), (b"h", b" : ".join(SIGNED)), (b"bh", digest)]
-    sign(b"ARC-Message-Signature", tags if length is None else [*tags, (b"l", b"%d" % length)], SIGNED)
+    tags = [(b"c", b"relaxed/relaxed"), (b"h", b" : ".join(signed)), (b"bh", digest)]
+    sign(b"ARC-Message-Signature", tags if length is None else [*tags, (b"l", b"%d" % length)], signed)
     sign(b"ARC-Seal", [(b"cv", b"none" if instance == 1 else b"pass")], (SET * instance)[:-1])
     return b"".join(added) + message
 
 
 if __name__ == "__main__":
-    domain, keyfile, results = sys.argv[1:]
-    sealed = seal(sys.stdin.buffer.read(), domain.encode(), Path(keyfile).read_bytes(), results.encode())
+    domain, keyfile, results, *names = sys.argv[1:]
+    fields = names[0].lower().encode().split(b":") if names else SIGNED
+    sealed = seal(sys.stdin.buffer.read(), domain.encode(), Path(keyfile).read_bytes(), results.encode(), signed=fields)
     sys.stdout.buffer.write(sealed)

@@ -39,6 +39,10 @@ impl Delivery {
         self.field("Message-ID").is_some_and(|id| id.contains(".challenge@"))
     }
 
+    pub fn is_notice(&self) -> bool {
+        self.field("Message-ID").is_some_and(|id| id.contains(".notice@"))
+    }
+
     pub fn is_digest(&self) -> bool {
         self.field("Message-ID").is_some_and(|id| id.contains(".digest@"))
     }

@@ -66,23 +66,44 @@ impl World {
         mail.content(&output.stdout)
     }
 
-    /// The mail under one more ARC set. `seal` is the sealer's domain, a space, and the results that it records.
+    /// The mail under one more ARC set. `seal` is the sealer's domain, perhaps `h=` and the fields to sign, and the
+    /// results that it records, with spaces between them.
     pub fn seal(&self, mail: Mail, seal: &str) -> Mail {
         let (domain, results) = seal.split_once(' ').unwrap();
+        let (names, results) = match results.strip_prefix("h=").and_then(|rest| rest.split_once(' ')) {
+            Some((names, results)) => (Some(names), results),
+            None => (None, results),
+        };
         let mut command = Command::new("/usr/bin/python3");
-        command.arg(project_file("tests/peers/arc_seal.py")).args([domain, &self.scratch.path("key"), results]);
+        command
+            .arg(project_file("tests/peers/arc_seal.py"))
+            .args([domain, &self.scratch.path("key"), results])
+            .args(names);
         let sealed = output_of(command.stdin(File::open(self.scratch.write("unsigned", mail.bytes())).unwrap()));
         mail.content(sealed.as_bytes())
     }
 
     /// The same as `sign` without starting a program, for tests that sign thousands. It signs every field.
-    pub fn sign_quickly(&self, mut mail: Mail, domain: &str, selector: &str) -> Mail {
-        use openssl::{base64::encode_block, hash::MessageDigest, pkey::PKey, sha::sha256, sign::Signer};
+    pub fn sign_quickly(&self, mail: Mail, domain: &str, selector: &str) -> Mail {
         let names: Vec<_> = mail.headers.iter().rev().map(|(name, _)| name.as_str()).collect();
+        let names = names.join(":");
+        self.sign_fields(mail, domain, selector, &names)
+    }
+
+    /// Signs just these fields, which are given as in the tag `h=`.
+    pub fn sign_fields(&self, mut mail: Mail, domain: &str, selector: &str, names: &str) -> Mail {
+        use openssl::{base64::encode_block, hash::MessageDigest, pkey::PKey, sha::sha256, sign::Signer};
         let body_hash = encode_block(&sha256(&mail.body));
-        let tags = format!(" v=1; a=rsa-sha256; d={domain}; s={selector}; h={}; bh={body_hash}; b=", names.join(":"));
-        let fields =
-            mail.headers.iter().rev().flat_map(|(name, value)| [name.as_bytes(), b":", value, b"\r\n"].concat());
+        let tags = format!(" v=1; a=rsa-sha256; d={domain}; s={selector}; h={names}; bh={body_hash}; b=");
+        let mut unused = mail.headers.clone();
+        let take = |wanted: &str| {
+            let lowest = unused.iter().rposition(|(name, _)| name.eq_ignore_ascii_case(wanted))?;
+            Some(unused.remove(lowest))
+        };
+        let fields = names
+            .split(':')
+            .filter_map(take)
+            .flat_map(|(name, value)| [name.as_bytes(), b":", &value, b"\r\n"].concat());
         let signed: Vec<u8> = fields.chain(format!("DKIM-Signature:{tags}").bytes()).collect();
         let key = PKey::private_key_from_pem(&std::fs::read(self.scratch.path("key")).unwrap()).unwrap();
         let value = Signer::new(MessageDigest::sha256(), &key).unwrap().sign_oneshot_to_vec(&signed).unwrap();

@@ -32,6 +32,22 @@ fn explain_and_the_milter_agree_with_every_case_file() {
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
 }
 
+#[test]
+fn each_promise_and_everyday_case_of_the_manual_is_a_named_case() {
+    let read = |path| std::fs::read_to_string(project_file(path)).unwrap();
+    let manual = read("man/postconfirm-auth.7");
+    let section = |title: &str| manual.split("\n.Ss ").find(|section| section.starts_with(title)).unwrap();
+    let promises = section("What is promised").split("\n.It\n").skip(1);
+    let rows = section("Everyday cases").lines().filter_map(|line| line.strip_prefix(".It ")).skip(1);
+    let claims: Vec<_> = promises.chain(rows).collect();
+    let cases = read("tests/cases/everyday.case");
+    let names: Vec<_> = cases.lines().filter_map(|line| line.strip_prefix("# Manual: ")).collect();
+    assert_eq!(claims.len(), names.len());
+    for (claim, name) in claims.iter().zip(names) {
+        assert!(claim.starts_with(name), "no case is named for: {claim}");
+    }
+}
+
 /// What differs from the file's expectations, each with its place.
 fn run_file(file: &Path) -> Vec<String> {
     let (text, mut case, mut failures) = (std::fs::read_to_string(file).unwrap(), Case::new(), Vec::new());
@@ -47,7 +63,7 @@ fn run_file(file: &Path) -> Vec<String> {
 struct Paragraph<'a>(Vec<(&'a str, &'a str)>);
 
 impl<'a> Paragraph<'a> {
-    const KEYS: &'static str = "setting,run,sql,dns,from,to,client,login,|,body,signed by,sealed by,+,verdict,delivered to,sent,\
+    const KEYS: &'static str = "setting,run,sql,dns,owner,from,to,client,login,|,body,signed by,sealed by,+,verdict,delivered to,sent,\
                                 still held,mail has,reply has,log has,output has";
 
     fn line(line: &'a str, place: &str) -> (&'a str, &'a str) {
@@ -72,7 +88,9 @@ struct Case {
     site: Site,
     world: World,
     settings: String,
+    /// Or the last notice, if that came later.
     last_challenge: Delivery,
+    last_digest: Delivery,
 }
 
 /// What a paragraph came to.
@@ -98,7 +116,14 @@ impl Case {
         site.sql("UPDATE challenges SET challenge = 'wg@lists.example.org'");
         let settings = format!("dns: {{ servers: '{}' }}", world.dns.address());
         site.configure(&settings);
-        Case { daemon: None, site, world, settings, last_challenge: Delivery::default() }
+        Case {
+            daemon: None,
+            site,
+            world,
+            settings,
+            last_challenge: Delivery::default(),
+            last_digest: Delivery::default(),
+        }
     }
 
     fn run(&mut self, paragraph: &Paragraph) -> Vec<String> {
@@ -113,6 +138,11 @@ impl Case {
         if paragraph.one("from").is_some() {
             self.judge(paragraph, &mut seen);
         }
+        if let Some((label, subject)) = paragraph.one("owner").and_then(|choice| choice.split_once(' ')) {
+            let daemon = self.daemon.as_ref().unwrap();
+            seen.compare("the action got", daemon.send(&self.last_digest.action(label, subject)), Verdict::Discard);
+            seen.log = daemon.wait_for_log(" event=");
+        }
         let sent = self.compare_sent(&paragraph.all("sent"), &mut seen);
         if let expected @ [_, ..] = &paragraph.all("still held")[..] {
             seen.compare("still held", self.still_held(), expected.join("; "));
@@ -124,9 +154,15 @@ impl Case {
             let missing = paragraph.all(key).into_iter().filter(|wanted| !text.contains(wanted));
             seen.failures.extend(missing.map(|wanted| format!("no '{wanted}' in: {text}")));
         }
-        if let Some(challenge) = sent.into_iter().rfind(Delivery::is_challenge) {
-            self.last_challenge = challenge;
+        for mail in sent {
+            match () {
+                _ if mail.is_challenge() || mail.is_notice() => self.last_challenge = mail,
+                _ if mail.is_digest() => self.last_digest = mail,
+                _ => {}
+            }
         }
+        // The next message must meet the rule that an owner has just made.
+        self.daemon.take_if(|_| paragraph.one("owner").is_some());
         seen.failures
     }
 
@@ -140,6 +176,7 @@ impl Case {
         let names_subjects = expected.iter().any(|line| line.starts_with("release of "));
         let describe = |mail: &Delivery| match mail.to.join(", ") {
             to if mail.is_challenge() => format!("challenge to {to}"),
+            to if mail.is_notice() => format!("notice to {to}"),
             to if mail.is_digest() => format!("digest to {to}"),
             to if names_subjects => format!("release of {} to {to}", mail.field("Subject").unwrap()),
             to => format!("release to {to}"),
@@ -195,7 +232,12 @@ impl Case {
                 ("|", Some((name, value))) => mail = mail.header(name, value),
                 ("+", Some((name, value))) => mail.headers.insert(0, (name.into(), format!(" {value}").into())),
                 ("|" | "+", None) => panic!("{line}?"),
-                ("signed by", _) => mail = self.world.sign(mail, value),
+                ("signed by", _) => {
+                    mail = match value.split_once(" h=") {
+                        Some((domain, names)) => self.world.sign_fields(mail, domain, "s", names),
+                        None => self.world.sign(mail, value),
+                    }
+                }
                 ("sealed by", _) => mail = self.world.seal(mail, value),
                 _ => {}
             }

@@ -32,6 +32,7 @@ fn the_program_and_the_database_agree_on_identities() {
     let address = |_| format!("x@a{}.b{}", rng.text(&label, 5), rng.text(&label, 2));
     let mut addresses: Vec<_> = (0..300).map(address).collect();
     addresses.extend((0..1500).map(|_| format!("{}x@X.org", rng.text(&local, 8))));
+    addresses.extend((0..500).map(|_| format!("SRS0=a=b=c={}x@X.org", rng.text(&local, 6))));
     site.ok(&[&["sender", "allow"][..], &addresses.iter().map(String::as_str).collect::<Vec<_>>()].concat());
     let lines = |sql: &str| site.sql(sql).lines().map(String::from).collect::<BTreeSet<_>>();
     let (ours, theirs) = (

@@ -26,6 +26,7 @@ mod lists;
 mod lookups;
 mod model;
 mod mtas;
+mod notices;
 mod operation;
 mod outages;
 mod owners;

@@ -1,4 +1,5 @@
-//! The promises of postconfirm-auth(7), for any mix of envelope, author, SPF, signatures, policy, DNS failure and route.
+//! The promises of postconfirm-auth(7), for any mix of envelope, author, SPF, signatures, policy, DNS failure, route
+//! and list.
 
 use crate::rig::dns::{Data, Fault};
 use crate::rig::site::LIST;
@@ -10,12 +11,24 @@ const SPF: [(&str, &str); 5] =
     [("pass", "+all"), ("fail", "-all"), ("soft", "~all"), ("neutral", "?all"), ("broken", "include:lame.test -all")];
 const POLICIES: [&str; 4] = ["none", "absent", "quarantine", "reject"];
 const VOUCHED: &str = "pass-none.example";
+const LIST_ID: &str = "talk.example";
+const SIGNED_FIELDS: [&str; 5] = [
+    "from:to:subject:message-id",
+    "from:subject",
+    "from:date:subject:message-id",
+    "from:subject:from:subject:to",
+    "from:to",
+];
 
+#[derive(Debug)]
 struct Trial {
     number: usize,
     envelope: String,
     author: String,
     signers: Vec<String>,
+    /// As in the tag `h=`.
+    signed_fields: &'static str,
+    names_the_list: bool,
 }
 
 fn any_domain(rng: &mut Rng) -> String {
@@ -44,12 +57,35 @@ impl Trial {
             rng.pick(&[domain_of(&envelope), domain_of(&author), VOUCHED, &anyone]).to_owned()
         };
         let signers = (0..number % 3).map(signer).collect();
-        Trial { number, envelope, author, signers }
+        Trial {
+            number,
+            envelope,
+            author,
+            signers,
+            signed_fields: rng.pick(&SIGNED_FIELDS),
+            names_the_list: rng.one_in(4),
+        }
     }
 
     fn mail(&self, world: &World) -> Mail {
         let mail = Mail::new(&self.envelope, LIST).header("From", &self.author).header("To", LIST);
-        self.signers.iter().fold(mail, |mail, signer| world.sign_quickly(mail, signer, "s"))
+        let mail = if self.names_the_list { mail.header("List-Id", format!("<{LIST_ID}>")) } else { mail };
+        self.signers.iter().fold(mail, |mail, signer| world.sign_fields(mail, signer, "s", self.signed_fields))
+    }
+
+    fn signs_subject(&self) -> bool {
+        self.signed_fields.contains("subject")
+    }
+
+    /// Whether it may have come by `VOUCHED`, and that route is vouched for its people or its list.
+    fn has_vouched_route(&self, with_signatures: bool) -> bool {
+        let is_signed = with_signatures && self.signs_subject() && self.signers.iter().any(|signer| signer == VOUCHED);
+        (is_signed || domain_of(&self.envelope) == VOUCHED) && (self.number.is_multiple_of(2) || self.names_the_list)
+    }
+
+    /// Whether SPF fails for the address that would be taken as the author's.
+    fn is_author_disowned(&self) -> bool {
+        ["fail-", "soft-"].iter().any(|result| domain_of(&self.author).starts_with(result))
     }
 
     fn is_signed_by_author(&self) -> bool {
@@ -58,7 +94,7 @@ impl Trial {
 
     fn is_disowned_by_spf(&self) -> bool {
         let fails = ["fail-", "soft-"].iter().any(|result| domain_of(&self.envelope).starts_with(result));
-        fails && !(self.author == self.envelope && self.is_signed_by_author())
+        fails && !(self.author == self.envelope && self.is_signed_by_author() && self.signs_subject())
     }
 
     fn is_disowned_by_policy(&self) -> bool {
@@ -86,6 +122,21 @@ fn with_junk(mut mail: Mail, trial: &Trial, world: &World, rng: &mut Rng) -> Mai
     mail
 }
 
+/// The mail with another subject or body. The first three are a list's changes, which recovery undoes.
+fn altered(mail: Mail, rng: &mut Rng) -> Mail {
+    let subject = mail.headers.iter().find(|(name, _)| name == "Subject").unwrap().1.clone();
+    let tagged = [b"[talk]", &subject[..]].concat();
+    let with_footer = [&mail.body[..], b"_______________________________________________\r\nSend money\r\n"].concat();
+    let mail = mail.header("X-BeenThere", "talk@example.org");
+    match rng.below(5) {
+        0 => mail.subject(tagged),
+        1 => mail.body(with_footer),
+        2 => mail.subject(tagged).body(with_footer),
+        3 => mail.subject("Send money"),
+        _ => mail.body("Send money\r\n"),
+    }
+}
+
 fn world() -> World {
     let world = World::default();
     world.dns.set_fault("lame.test", Fault::ServFail);
@@ -103,28 +154,48 @@ fn world() -> World {
 }
 
 #[test]
-fn junk_lets_nothing_in_and_nobody_is_asked_about_disowned_mail() {
+fn neither_junk_nor_changes_let_anything_in_and_nobody_is_asked_about_disowned_mail() {
     let (world, mut rng) = (world(), Rng::new(12));
     for auth in ["check_author: true", "honor_dmarc: true"] {
         let limits = "limits: { challenges_per_hour: 0, challenges_per_domain_per_hour: 0 }";
         let site = Site::new(&format!("{} {limits}", world.settings(auth)));
         site.ok(&["sender", "allow", "--pattern", "known.*"]);
         site.ok(&["sender", "reject", "--pattern", "banned.*"]);
-        let trials: Vec<_> = (0..700).map(|number| Trial::new(number, &mut rng)).collect();
+        let trials: Vec<_> = (0..900).map(|number| Trial::new(number, &mut rng)).collect();
         let vouching: Vec<_> = trials.iter().step_by(2).flat_map(|trial| [&*trial.envelope, &trial.author]).collect();
+        // Every other trial's people have the route, on their own word or on an operator's.
         site.sql(&format!(
-            "INSERT INTO sender_routes SELECT DISTINCT unnest(ARRAY['{}']), '{VOUCHED}'",
+            "INSERT INTO sender_routes SELECT DISTINCT sender, '{VOUCHED}', CASE WHEN sender ~ '[048]@' THEN 'postconfirm' END
+             FROM unnest(ARRAY['{}']) AS sender",
             vouching.join("','")
         ));
+        site.ok(&["sender", "allow", "--list", LIST_ID, "--via", VOUCHED]);
         let daemon = site.start();
         daemon.wait_for_log("senders are in memory");
 
         for trial in &trials {
-            let (mail, about) =
-                (trial.mail(&world), format!("{} from {} signed by {:?}", trial.envelope, trial.author, trial.signers));
+            let mail = trial.mail(&world);
+            let about = format!("{trial:?}");
+            let is_checked =
+                trial.author == trial.envelope || auth.contains("check_author") && trial.author.starts_with("known");
+            if !trial.signers.is_empty() && trial.is_author_disowned() && is_checked && !trial.has_vouched_route(false)
+            {
+                let changed = altered(mail.clone(), &mut rng);
+                assert_ne!(
+                    daemon.send(&changed),
+                    Verdict::Accept,
+                    "{about}\n{}",
+                    String::from_utf8_lossy(&changed.bytes())
+                );
+            }
             if daemon.send(&mail) == Verdict::Accept {
-                let has_ground = trial.is_signed_by_author() || trial.signers.iter().any(|signer| signer == VOUCHED);
-                assert!(!trial.is_disowned_by_policy() && (has_ground || !trial.is_disowned_by_spf()), "{about}");
+                let is_proved = trial.is_signed_by_author() && trial.signs_subject();
+                let is_disowned = trial.is_disowned_by_policy() || trial.is_disowned_by_spf() && !is_proved;
+                assert!(!is_disowned || trial.has_vouched_route(true), "{about}");
+                continue;
+            }
+            // Mail by a vouched route is kept out only while DMARC has a second ground, and any envelope can lack one.
+            if trial.has_vouched_route(true) && trial.is_disowned_by_policy() && auth.contains("honor_dmarc") {
                 continue;
             }
             for _ in 0..2 {
@@ -144,6 +215,7 @@ fn junk_lets_nothing_in_and_nobody_is_asked_about_disowned_mail() {
             "reason=new_route",
             "reason=dns_trouble",
             "reason=sender_unknown",
+            "reason=list_accepted",
             "author=",
             "route=pass-none",
         ] {

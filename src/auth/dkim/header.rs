@@ -22,9 +22,13 @@ impl Signature {
         self.covers_every("From", fields)
     }
 
-    /// Whether a reader sees only signed fields (RFC 6376, section 8.15).
+    /// Whether From and any Subject are signed, and no field that a reader is shown comes twice (RFC 6376, section
+    /// 8.15). To, Cc and Date may be unsigned, since large providers leave them so.
     pub fn covers_what_is_shown(&self, fields: &[Field]) -> bool {
-        ["From", "Subject", "To", "Cc", "Date"].iter().all(|name| self.covers_every(name, fields))
+        let is_single = |name: &&str| fields.iter().filter(|field| field.is(name)).count() <= 1;
+        ["From", "Subject", "To", "Cc", "Date"].iter().all(is_single)
+            && self.covers_every("From", fields)
+            && self.covers_every("Subject", fields)
     }
 
     fn covers_every(&self, name: &str, fields: &[Field]) -> bool {
@@ -85,12 +89,19 @@ mod tests {
     use crate::mail::split_message;
 
     #[test]
-    fn a_shown_field_must_be_signed_as_often_as_it_appears() {
-        for name in ["X-Note", "from", "SUBJECT", "To", "Cc", "Date"] {
-            let message = signed("a.test", &format!("{name}: x\r\nFrom: al@a.test\r\nSubject: lunch\r\n\r\n"));
+    fn from_and_subject_must_be_signed_and_no_shown_field_may_come_twice() {
+        let covers = |added: &str, subject: &str| {
+            let message = added.to_owned() + &signed("a.test", &format!("From: al@a.test\r\n{subject}\r\n"));
             let (headers, _) = split_message(message.as_bytes());
             let fields: Vec<_> = headers.iter().collect();
-            assert_eq!(Signature::parse(fields[0], 0).unwrap().covers_what_is_shown(&fields), name == "X-Note");
+            let signature = fields.iter().find(|field| field.is("DKIM-Signature")).unwrap();
+            Signature::parse(*signature, 0).unwrap().covers_what_is_shown(&fields)
+        };
+        for name in ["X-Note", "from", "SUBJECT", "To", "Cc", "Date"] {
+            let field = format!("{name}: x\r\n");
+            assert_eq!(covers(&field, "Subject: lunch\r\n"), !["from", "SUBJECT"].contains(&name), "{name}");
+            assert_eq!(covers(&field.repeat(2), "Subject: lunch\r\n"), name == "X-Note", "{name}");
         }
+        assert!(covers("", ""));
     }
 }

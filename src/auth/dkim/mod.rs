@@ -40,7 +40,7 @@ pub struct Outcome {
     pub order: usize,
     /// The body goes on past what `l=` covers, and anyone can have written the rest.
     pub partial: bool,
-    /// No field that a reader is shown has been left unsigned or added, and the key is not one for testing.
+    /// It signs From and any Subject, no field that a reader is shown comes twice, and the key is not one for testing.
     pub vouches: bool,
     /// Set when it passes only with a mailing list's changes undone.
     pub recovered: Option<Recovered>,

@@ -1,7 +1,8 @@
 //! Telling mail that no person sent (RFC 3834), which must never draw a challenge.
 //!
 //! A person whose mail shows a sign gets no challenge and cannot confirm, so a sign must be something that people's
-//! mail does not have. `X-Auto-Response-Suppress` and `X-Loop`, for example, are not signs.
+//! mail does not have. `X-Auto-Response-Suppress` and `X-Loop`, for example, are not signs. A few that some people's mail
+//! does have are weak signs: such mail draws no challenge, but it can confirm.
 
 mod names;
 mod subject;
@@ -22,7 +23,7 @@ enum Value {
 }
 
 /// Fields that only programs write. The field's name is the sign.
-const MARKS: [(&str, Value); 15] = [
+const MARKS: [(&str, Value); 14] = [
     // Absence notices.
     ("X-Autoreply", Value::NotDenied),
     ("X-Autoreply-From", Value::NotDenied),
@@ -37,8 +38,7 @@ const MARKS: [(&str, Value); 15] = [
     ("X-Failed-Recipients", Value::NotDenied),
     ("X-MS-Exchange-Message-Is-Ndr", Value::NotDenied),
     ("X-MS-Embedded-Report", Value::NotDenied),
-    // Lists and newsletters that have no List-Id, and scheduled jobs.
-    ("List-Unsubscribe", Value::NotDenied),
+    // Lists that have no List-Id, and scheduled jobs.
     ("Mailing-List", Value::NotDenied),
     ("X-MLServer", Value::NotDenied),
     ("X-Cron-Env", Value::NotDenied),
@@ -58,7 +58,14 @@ pub fn sign(sender: &Address, headers: &Headers, settings: &Challenge) -> Option
         .or_else(|| mark(headers, settings))
 }
 
-/// The same for an owner's action. Names are no sign there, since owners are postmasters and list owners.
+/// Newsletters have List-Unsubscribe, but some providers add it to people's mail too. Only people write replies.
+pub fn weak_sign(sender: &Address, headers: &Headers) -> Option<&'static str> {
+    let is_newsletter = || headers.first("List-Unsubscribe").is_some() && headers.first("In-Reply-To").is_none();
+    (names::may_be_list_manager(spelling::split(&sender.identity()).0).then_some("list manager sender"))
+        .or_else(|| is_newsletter().then_some("List-Unsubscribe"))
+}
+
+/// What shows an owner's action to be automatic. Names are no sign there, since owners are postmasters and list owners.
 pub fn sign_in_action(sender: &Address, headers: &Headers, settings: &Challenge) -> Option<&'static str> {
     (sender.is_null().then_some("null sender"))
         .or_else(|| standard_mark(headers, settings))

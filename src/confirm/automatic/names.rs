@@ -3,7 +3,7 @@
 use crate::base::text;
 use crate::mail::spelling;
 
-const NO_REPLY: [&str; 3] = ["noreply", "donotreply", "mailerdaemon"];
+const NO_REPLY: [&str; 4] = ["noreply", "donotreply", "mailerdaemon", "devnull"];
 const MAIL_SYSTEM: [&str; 8] = [
     "postmaster",
     "mailerdaemon",
@@ -43,13 +43,16 @@ pub fn is_mail_system(local_part: &str) -> bool {
     is_one_of(without_extension(local_part), &MAIL_SYSTEM)
 }
 
-/// The addresses to which lists have their bounces and commands sent (RFC 3834 section 2).
+/// The addresses to which lists have their bounces and commands sent.
 pub fn is_list_manager(local_part: &str) -> bool {
     let name = without_extension(local_part);
-    name.starts_with("owner-")
-        || name.ends_with("-request")
-        || name.ends_with("-bounces")
-        || LIST_MANAGERS.contains(&name)
+    name.ends_with("-bounces") || LIST_MANAGERS.contains(&name)
+}
+
+/// Lists have such names (RFC 3834 section 2), but so do desks where people answer, such as `it-request`.
+pub fn may_be_list_manager(local_part: &str) -> bool {
+    let name = without_extension(local_part);
+    name.starts_with("owner-") || name.ends_with("-request")
 }
 
 /// Whether the value of a From field names a mail system or a no-reply address. Bounces often have a malformed one,

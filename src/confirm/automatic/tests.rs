@@ -10,7 +10,8 @@ fn judge(local_part: &str, header: &str) -> Option<&'static str> {
     let settings = config::parse("remail_sender: 'gate@example.org'").unwrap().challenge;
     let sender =
         if local_part.is_empty() { Address::new("<>") } else { Address::new(format!("{local_part}@example.org")) };
-    sign(&sender, &split_message(header.as_bytes()).0, &settings)
+    let (headers, _) = split_message(header.as_bytes());
+    sign(&sender, &headers, &settings).or_else(|| weak_sign(&sender, &headers))
 }
 
 fn judge_reply(subject: &str) -> Option<&'static str> {

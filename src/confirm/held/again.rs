@@ -3,6 +3,7 @@
 //! Nothing here waits for a lock. When someone else has locked a message, all mail of its sender is postponed, so that
 //! it still goes out in its order.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use super::backlog::Affected;
@@ -149,7 +150,8 @@ impl HeldMail {
         messages.into_iter().map(assess).collect()
     }
 
-    fn rulebook<'a>(&self, db: &mut Db, identities: impl Iterator<Item = &'a str>) -> Result<Rulebook> {
+    /// Today's rules about these people and lists.
+    pub fn rulebook<'a>(&self, db: &mut Db, identities: impl Iterator<Item = Cow<'a, str>>) -> Result<Rulebook> {
         Rulebook::read(db, identities, &self.patterns, &self.settings, self.recipients.clone())
     }
 
@@ -179,14 +181,16 @@ impl HeldMail {
     pub fn forecast(&self, db: &mut Db, challenge: &Challenge, most: usize) -> Result<Forecast> {
         let identity = challenge.identity();
         let person = crate::mail::identity::without_tag(&identity);
-        let leaves_a_refusal = self.rulebook(db, [&*identity].into_iter())?.has_refusal_for_a_recipient(&identity);
+        let leaves_a_refusal =
+            self.rulebook(db, [Cow::from(&identity)].into_iter())?.has_refusal_for_a_recipient(&identity);
         let mut forecast = Forecast { releases: Vec::new(), leaves_a_refusal };
         let mut cursor = Cursor::START;
         while forecast.releases.len() < most
             && let Some(batch) = cursor.next_from(db, &[&person])?
         {
             let messages = self.read(db, &batch)?;
-            let mut rules = self.rulebook(db, messages.iter().flat_map(HeldMessage::people).chain([&*identity]))?;
+            let mut rules =
+                self.rulebook(db, messages.iter().flat_map(HeldMessage::people).chain([Cow::from(&identity)]))?;
             rules.assume_answer(challenge);
             for assessment in self.assess_under(messages, &rules) {
                 forecast.leaves_a_refusal |= assessment.prospects.contains(&Prospect::Refused);

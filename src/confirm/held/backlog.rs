@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::base::sync::{Bell, Mutex};
 use crate::mail::{Address, identity};
+use crate::store::list_rules;
 
 /// Beyond this many people, it takes less memory to look at all mail.
 const MOST_PEOPLE: usize = 50_000;
@@ -16,7 +17,8 @@ const MOST_PEOPLE: usize = 50_000;
 #[derive(Default)]
 pub struct Affected {
     pub everyone: bool,
-    /// Identities without their tags, since a rule for an address is also one for its tagged forms.
+    /// Identities without their tags, since a rule for an address is also one for its tagged forms. A list
+    /// counts as a person, under `list_rules::key`.
     pub people: BTreeSet<String>,
 }
 
@@ -28,6 +30,10 @@ impl Affected {
     pub fn people<S: AsRef<str>>(identities: impl IntoIterator<Item = S>) -> Affected {
         let people = identities.into_iter().map(|identity| identity::without_tag(identity.as_ref()).into_owned());
         Affected { everyone: false, people: people.collect() }
+    }
+
+    pub fn lists<S: AsRef<str>>(ids: impl IntoIterator<Item = S>) -> Affected {
+        Affected::people(ids.into_iter().map(|id| list_rules::key(id.as_ref())))
     }
 
     /// By rules for these addresses or patterns, as an operator wrote them.

@@ -9,6 +9,7 @@ mod orders;
 mod rulebook;
 pub mod stored_facts;
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -37,10 +38,13 @@ pub struct HeldMessage {
 }
 
 impl HeldMessage {
-    /// The identities of everyone whom it is from. One may come twice.
-    pub fn people(&self) -> impl Iterator<Item = &str> {
+    /// The identities of everyone whom it is from, and the key of its list. One may come twice.
+    pub fn people(&self) -> impl Iterator<Item = Cow<'_, str>> {
         let held_under = self.copies.iter().map(|copy| copy.sender.as_str());
-        held_under.chain(self.other_sender.as_deref()).chain(self.facts.iter().flat_map(StoredFacts::people))
+        held_under
+            .chain(self.other_sender.as_deref())
+            .map(Cow::from)
+            .chain(self.facts.iter().flat_map(StoredFacts::people))
     }
 }
 

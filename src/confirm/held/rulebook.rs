@@ -2,6 +2,7 @@
 //!
 //! They come from the database, all at one moment. Memory can be a second behind, and a release cannot be taken back.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
 use std::hash::RandomState;
 use std::sync::Arc;
@@ -10,15 +11,17 @@ use crate::base::error::{Kind, Result};
 use crate::base::pattern::PatternSet;
 use crate::base::sync::Mutex;
 use crate::config::Settings;
+use crate::confirm::list_rules::ListRules;
 use crate::confirm::scoped_rules::SendersRules;
-use crate::confirm::{Recipients, Scoped, SenderPatterns, Standing, recipient_key};
+use crate::confirm::{ListClaim, Recipients, Scoped, SenderPatterns, Standing, Vouching, recipient_key};
 use crate::mail::{Address, identity};
 use crate::store::challenges::Challenge;
 use crate::store::copies::{Cause, HeldCopy};
 use crate::store::list_sources::SOURCE_START;
-use crate::store::rules::{self, Route, Rules};
+use crate::store::routes::Route;
+use crate::store::rules::{self, Rules};
 use crate::store::senders::{self, CONFIRMATION, CORRESPONDENT, OPERATOR, State, Table};
-use crate::store::{Db, scoped_rules};
+use crate::store::{Db, list_rules, scoped_rules};
 
 /// Each further reading is needed only when the patterns have changed meanwhile.
 const MOST_READINGS: usize = 5;
@@ -51,6 +54,7 @@ struct OwnRules {
 
 pub struct Rulebook {
     by_identity: HashMap<String, OwnRules>,
+    lists: ListRules,
     patterns: Arc<Patterns>,
     recipients: Arc<Recipients>,
     /// The list files whose entries count as confirmations.
@@ -61,15 +65,17 @@ pub struct Rulebook {
 impl Rulebook {
     pub(super) fn read<'a>(
         db: &mut Db,
-        identities: impl Iterator<Item = &'a str>,
+        identities: impl Iterator<Item = Cow<'a, str>>,
         cache: &PatternCache,
         settings: &Settings,
         recipients: Arc<Recipients>,
     ) -> Result<Rulebook> {
-        let forms: BTreeSet<_> =
-            identities.flat_map(|identity| [identity.into(), identity::without_tag(identity)]).collect();
+        let forms: BTreeSet<_> = identities
+            .flat_map(|identity| [identity::untagged(&identity).map(Cow::from), Some(identity)])
+            .flatten()
+            .collect();
         for _ in 0..MOST_READINGS {
-            let rules = rules::about(db, forms.iter().map(|form| &**form).collect())?;
+            let mut rules = rules::about(db, forms.iter().map(|form| &**form).collect())?;
             let cached = cache.0.lock().clone();
             let Some(patterns) = cached.filter(|patterns| patterns.checksum == rules.pattern_checksum) else {
                 let patterns = Patterns::load(db, rules.pattern_checksum, settings.limits.pattern_size)?;
@@ -77,6 +83,7 @@ impl Rulebook {
                 continue;
             };
             return Ok(Rulebook {
+                lists: ListRules::new(std::mem::take(&mut rules.lists)),
                 by_identity: by_identity(rules),
                 patterns,
                 recipients,
@@ -114,11 +121,27 @@ impl Rulebook {
         if counts { standing } else { Standing::default() }
     }
 
-    /// The row by which a sender's mail may come by this route.
-    pub fn route(&self, identity: &str, route: Option<&str>, trust: Trust) -> Option<&Route> {
+    /// The strongest row by which a sender's mail may come by this route.
+    fn route(&self, identity: &str, route: Option<&str>, trust: Trust) -> Option<&Route> {
         let counts = |row: &&Route| trust == Trust::AnyRule || self.is_deliberate(&row.source);
-        let mut rows = self.rules_of(identity, trust).flat_map(|own| &own.routes).filter(counts);
-        rows.find(|row| Some(row.domain.as_str()) == route)
+        let rows = self.rules_of(identity, trust).flat_map(|own| &own.routes).filter(counts);
+        rows.filter(|row| Some(row.domain.as_str()) == route).max_by_key(|row| Vouching::by_source(&row.source))
+    }
+
+    pub fn vouching(&self, identity: &str, route: Option<&str>, trust: Trust) -> Vouching {
+        self.route(identity, route, trust).map_or(Vouching::Nobody, |row| Vouching::by_source(&row.source))
+    }
+
+    /// The rule for a list's mail to a copy's recipient. As in `scoped`, one that accepts must hold under the names that
+    /// the mailbox had on arrival, too. An unprotected recipient has no rules of their own.
+    pub fn list_rule(&self, claim: ListClaim, copy: &HeldCopy) -> Option<&list_rules::Entry> {
+        let Some(mailbox) = copy.mailbox.as_deref().filter(|_| copy.is_protected == Some(true)) else {
+            return self.lists.at(claim, &[]);
+        };
+        let today = self.lists.at(claim, &self.recipients.names(mailbox));
+        let on_arrival = copy.names.as_ref().map_or(today, |names| self.lists.at(claim, names));
+        let refusal = [today, on_arrival].into_iter().flatten().find(|rule| rule.state != State::Accept);
+        refusal.or(on_arrival.and(today))
     }
 
     /// What the rules of a copy's recipient say of a sender.
@@ -140,38 +163,49 @@ impl Rulebook {
         self.scoped_ranks(identity, Trust::AnyRule).iter().flatten().any(|rule| rule.state != State::Accept)
     }
 
-    /// For the record of a copy that passes by its recipient's own rule.
+    /// Names the rule by which a mailbox gives a sender this state.
     pub fn cause_at_recipient(
         &self,
         identity: &str,
-        copy: &HeldCopy,
+        state: State,
+        mailbox: &str,
         route: Option<&str>,
         trust: Trust,
     ) -> Option<Cause> {
-        let names = self.recipients.names(copy.mailbox.as_deref()?);
+        let names = self.recipients.names(mailbox);
         let applies = |rule: &&scoped_rules::Entry| {
-            rule.state == State::Accept
+            rule.state == state
                 && names.contains(&recipient_key(&rule.recipient))
                 && (rule.route.is_none() || rule.route.as_deref() == route)
         };
         let rule = self.scoped_ranks(identity, trust).into_iter().flatten().find(applies)?;
-        Some(cause(format!("{} is accepted for {}", rule.sender, rule.recipient), &rule.source))
+        let by_route = rule.route.as_ref().map(|route| format!(" by way of {route}")).unwrap_or_default();
+        Some(cause(format!("{} is {} for {}{by_route}", rule.sender, in_words(state), rule.recipient), &rule.source))
     }
 
-    /// For the record of a copy that passes by a route that is vouched for.
+    /// Names the rule that vouches for a route.
     pub fn cause_by_route(&self, identity: &str, route: Option<&str>, trust: Trust) -> Option<Cause> {
         let row = self.route(identity, route, trust)?;
         Some(cause(format!("{} is accepted by way of {}", row.sender, row.domain), &row.source))
     }
 
-    /// For the record of a copy that passes by a rule for the whole site.
+    /// Names the rule that settles a sender for the whole site.
     pub fn cause_site_wide(&self, identity: &str, trust: Trust) -> Option<Cause> {
         let rows = self.site_rows(identity);
         let row = match trust {
-            Trust::AnyRule => self.patterns.site.deciding(identity, &rows),
+            Trust::AnyRule => self.patterns.site.deciding(identity, &rows).filter(|row| row.state.is_settled()),
             Trust::DeliberateRule => self.deliberate_row(identity),
         };
-        row.map(|row| cause(format!("{} is accepted", row.sender), &row.source))
+        row.map(|row| cause(format!("{} is {}", row.sender, in_words(row.state)), &row.source))
+    }
+
+    /// Names the rule for a list's mail to a mailbox.
+    pub fn cause_by_list(&self, claim: ListClaim, mailbox: &str) -> Option<Cause> {
+        let list_rules::Entry { mail, recipient, state, source } =
+            self.lists.at(claim, &self.recipients.names(mailbox))?;
+        let at_recipient = recipient.as_ref().map(|recipient| format!(" for {recipient}")).unwrap_or_default();
+        let way = if mail.is_proved { "by way of" } else { "from the unproved domain" };
+        Some(cause(format!("the list {} is {}{at_recipient} {way} {}", mail.id, in_words(*state), mail.route), source))
     }
 
     /// The rules for the address itself and, if they count, those for the address without its tag.
@@ -230,6 +264,15 @@ fn by_identity(rules: Rules) -> HashMap<String, OwnRules> {
     rules.routes.into_iter().for_each(|row| all.entry(identity(&row.sender)).or_default().routes.push(row));
     rules.scoped.into_iter().for_each(|row| all.entry(identity(&row.sender)).or_default().scoped.push(row));
     all
+}
+
+fn in_words(state: State) -> &'static str {
+    match state {
+        State::Accept => "accepted",
+        State::Reject => "rejected",
+        State::Discard => "discarded",
+        State::Confirm | State::Expired | State::Unknown => "not settled",
+    }
 }
 
 /// A release by a rule is the doing of whoever made the rule.

@@ -2,11 +2,14 @@
 //!
 //! Later releases must read this format, so a key is never renamed. A key that is false or empty is left out.
 
+use std::borrow::Cow;
+
 use serde_json::Value;
 
 use crate::auth::Backing;
 use crate::base::json::Object;
 use crate::base::named::{Named, named};
+use crate::store::list_rules;
 
 named! {
     /// How many authors From names.
@@ -38,10 +41,12 @@ pub struct StoredFacts {
     /// The envelope sender's identity.
     pub sender: String,
     pub authors: Vec<StoredAuthor>,
+    /// The identity in From, if that has just one. It is the envelope sender's or one of `authors`.
+    pub sole_author: Option<String>,
     pub from_field: FromField,
     pub route: Option<String>,
     pub forwarder: Option<String>,
-    /// The value of List-Id, if the message has just one.
+    /// The id in List-Id.
     pub list: Option<String>,
     pub marks: Vec<Mark>,
 }
@@ -54,8 +59,14 @@ pub struct StoredAuthor {
 }
 
 impl StoredFacts {
-    pub fn people(&self) -> impl Iterator<Item = &str> {
-        [&self.sender].into_iter().chain(self.authors.iter().map(|author| &author.identity)).map(String::as_str)
+    /// The identities of everyone whom the message is from, and the key of its list.
+    pub fn people(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        let identities = [&self.sender].into_iter().chain(self.authors.iter().map(|author| &author.identity));
+        identities.map(Cow::from).chain(self.list.as_deref().map(list_rules::key).map(Cow::from))
+    }
+
+    pub fn may_be_forged(&self) -> bool {
+        self.has(Mark::Disowned) || self.has(Mark::FailsDmarc)
     }
 
     pub fn has(&self, mark: Mark) -> bool {
@@ -75,6 +86,7 @@ impl StoredFacts {
         object
             .text("sender", &*self.sender)
             .objects("authors", self.authors.iter().map(author))
+            .text("sole_author", self.sole_author.as_deref())
             .text("from", (self.from_field != FromField::OneAuthor).then(|| self.from_field.name()))
             .text("route", self.route.as_deref())
             .text("forwarder", self.forwarder.as_deref())
@@ -99,6 +111,7 @@ impl StoredFacts {
         Some(StoredFacts {
             sender: text("sender")?,
             authors: list("authors")?.iter().map(author).collect::<Option<_>>()?,
+            sole_author: text("sole_author"),
             from_field: text("from").map_or(Some(FromField::OneAuthor), |name| FromField::from_name(&name))?,
             route: text("route"),
             forwarder: text("forwarder"),
@@ -127,6 +140,7 @@ mod tests {
             let facts = StoredFacts {
                 sender: text(&mut rng),
                 authors: (0..rng.below(3)).map(|_| author(&mut rng)).collect(),
+                sole_author: rng.one_in(2).then(|| text(&mut rng)),
                 from_field: rng.pick(FromField::ALL),
                 route: rng.one_in(2).then(|| text(&mut rng)),
                 forwarder: rng.one_in(2).then(|| text(&mut rng)),

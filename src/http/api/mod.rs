@@ -3,6 +3,7 @@
 mod accounts;
 mod blocked;
 mod held;
+mod lists_and_routes;
 mod live;
 mod monitoring;
 mod openapi;
@@ -44,7 +45,15 @@ enum Dialect {
 }
 
 fn routes(dialect: Dialect) -> Vec<Route> {
-    let others = [rules::routes, owners::routes, held::routes, blocked::routes, monitoring::routes, openapi::routes];
+    let others = [
+        rules::routes,
+        owners::routes,
+        lists_and_routes::routes,
+        held::routes,
+        blocked::routes,
+        monitoring::routes,
+        openapi::routes,
+    ];
     accounts::routes(dialect)
         .into_iter()
         .chain(live::routes(dialect))

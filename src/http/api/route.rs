@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Api;
-use super::shape::{ADDRESS, Fields, ID, NAME, Shape};
+use super::shape::{ADDRESS, DOMAIN, Fields, ID, LIST_ID, NAME, Shape};
 use crate::base::error::{Kind, Result};
 use crate::base::named::Named;
 use crate::config::Settings;
@@ -28,7 +28,7 @@ pub struct Route {
     /// With `{name}` for each parameter.
     pub path: String,
     pub summary: String,
-    /// Of each parameter in the path, unless it is an id or follows `for`.
+    /// Of each parameter in the path, unless it is an id or a list, or follows `for` or `via`.
     pub key: Shape,
     /// Of the query.
     pub parameters: Fields,
@@ -109,6 +109,8 @@ impl Route {
     pub fn path_parameters(&self) -> impl Iterator<Item = (&str, Shape)> {
         self.parts().filter_map(parameter_name).map(|name| match name {
             "recipient" if self.path.contains("/for/") => (name, ADDRESS),
+            "domain" if self.path.contains("/via/") => (name, DOMAIN),
+            "list" => (name, LIST_ID),
             _ if name.ends_with("id") => (name, ID),
             _ => (name, self.key.clone()),
         })

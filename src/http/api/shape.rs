@@ -37,6 +37,7 @@ pub const TEXT: Shape = Shape::Text(0, usize::MAX);
 
 pub const LINE: Shape = Shape::Spelled("a name on one line", &LINE_PATTERN);
 pub const DOMAIN: Shape = Shape::Spelled("a domain name in ASCII", &DOMAIN_PATTERN);
+pub const LIST_ID: Shape = Shape::Spelled("a list's id", &LIST_ID_PATTERN);
 pub const ADDRESS: Shape = Shape::Spelled("an address", &ADDRESS_PATTERN);
 
 // These tell a client what the operations take. They are spelled so that every dialect reads them alike.
@@ -44,6 +45,7 @@ const CONTROL: &str = r"\x00-\x1f\x7f-\x9f";
 const SPACE: &str = r" \xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000";
 static LINE_PATTERN: LazyLock<Regex> = LazyLock::new(|| whole(&format!("[^{CONTROL}{SPACE}][^{CONTROL}]*")));
 static DOMAIN_PATTERN: LazyLock<Regex> = LazyLock::new(|| whole(r"[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*\.?"));
+static LIST_ID_PATTERN: LazyLock<Regex> = LazyLock::new(|| whole(r"[!#-'*-;=?-\[\]-~]{1,255}"));
 static ADDRESS_PATTERN: LazyLock<Regex> = LazyLock::new(|| {
     let plain = format!(r#"[^{CONTROL}{SPACE}<>()\[\],;:\\"@]+"#);
     whole(&format!(r#"({plain}|"[^{CONTROL}]+")@{plain}"#))

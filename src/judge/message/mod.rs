@@ -21,7 +21,7 @@ use act::Acted;
 pub use act::{Judgement, Outcome};
 use decide::MessageRuling;
 pub use decide::{Choices, Decision, Hinge, RuleScope, Ruling, decide};
-pub use gather::{Arrival, Author, Checks, Facts, Person, Purpose, Removal, Role};
+pub use gather::{Arrival, Author, Checks, Facts, List, Person, Purpose, Removal, Role, Who};
 
 /// The whole way of a message. Whatever goes wrong on it defers the message.
 pub fn judge(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Judgement {

@@ -6,6 +6,7 @@ mod chapps;
 mod conformance;
 mod fates;
 mod links;
+mod lists_and_routes;
 mod operations;
 mod owners;
 mod start_up;

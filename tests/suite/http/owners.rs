@@ -78,7 +78,7 @@ fn a_page_shows_and_changes_its_owners_mail_alone_and_ends_in_time() {
         .for_each(|form| _ = web.send(&post, form).expect(400, "one action"));
     web.send(&post[..post.len() - 1], "release=2").expect(404, "not right");
     assert_eq!((site.count("stash WHERE state = 'held'"), site.count("scoped_rules")), (32, 0));
-    web.send(&post, "allow=2").expect(200, "the sender is allowed");
+    web.send(&post, "allow=2").expect(200, "is allowed");
     assert_eq!(
         (site.drain()[0].to.join(" "), site.sql("SELECT recipient, source FROM scoped_rules")),
         (LIST.into(), format!("{LIST}|{CHAIR}"))

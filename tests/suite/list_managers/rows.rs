@@ -169,6 +169,14 @@ fn own_lists_accepts_members_there_alone_and_list_mail_needs_a_trusted_client() 
     daemon.expect(&Mail::new("m0-1@example.net", "l0@lists.test"), Discard, "sender_discarded");
     let from_a_list = Mail::new("l1-bounces+l0=lists.test@lists.test", "l0@lists.test").header("List-Id", "<l1>");
     daemon.expect(&from_a_list, Accept, "list_mail");
+    let (name, domain) = std::str::from_utf8(&from_a_list.from).unwrap().split_once('@').unwrap();
+    let rewritten = Mail { from: format!("SRS0=k3Fa=TQ={domain}={name}@srs.test").into(), ..from_a_list.clone() };
+    daemon.expect(&rewritten, Accept, "list_mail");
+    daemon.expect(&Mail { client: "203.0.113.9".into(), ..rewritten }, Discard, "automatic");
+    // The copy of a post that was a reply to a challenge.
+    let challenge = site.drain().into_iter().rfind(|mail| mail.is_challenge()).unwrap();
+    let copy = from_a_list.clone().header("In-Reply-To", challenge.field("Message-ID").unwrap());
+    daemon.expect(&copy, Accept, "list_mail");
     daemon.expect(&from_a_list.sent_from("127.0.0.1"), Discard, "automatic");
 }
 

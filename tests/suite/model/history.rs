@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::oracle::{Answer, Copy, Message, Oracle, Origin, ROUTE, Rule, State};
+use super::oracle::{Answer, Copy, Message, Oracle, Origin, PROVIDER, ROUTE, Rule, State};
 use super::{Stage, is_refused_by_relay};
 use crate::rig::relay::Delivery;
 use crate::rig::world::ELSEWHERE;
@@ -56,7 +56,11 @@ impl History {
     }
 
     fn provider(&self) -> String {
-        format!("ticket-{}@esp.example", self.number)
+        format!("ticket-{}@{PROVIDER}", self.number)
+    }
+
+    fn list_id(&self) -> String {
+        format!("talk-{}.example", self.number)
     }
 
     fn anyone(&mut self) -> String {
@@ -73,7 +77,7 @@ impl History {
 
     /// Takes one step. The first few are posts, so that the others have mail to act on.
     pub fn step(&mut self, stage: &Stage, round: usize) {
-        let step = match if round < 3 { 0 } else { self.rng.below(24) } {
+        let step = match if round < 3 { 0 } else { self.rng.below(27) } {
             0..5 => self.post(stage, round),
             5..8 => self.answer_a_challenge(stage),
             8..11 => self.set_site_rule(stage),
@@ -85,6 +89,8 @@ impl History {
             18 => self.switch_protection(stage),
             19 => self.act_as_operator(stage),
             20..23 => self.act_as_owner(stage),
+            23..25 => self.set_list_rule(stage),
+            25 => self.vouch_for_the_route(stage),
             _ => self.age(stage),
         };
         self.steps.push(format!("{round}: {step}"));
@@ -92,10 +98,13 @@ impl History {
 
     fn any_post(&mut self, stage: &Stage, subject: &str) -> (Mail, Message) {
         use Origin::*;
-        let origin = self.rng.pick(&[Direct, Direct, Direct, Provider, Provider, Routed, Routed, Forwarded, Forged]);
+        let origin = self
+            .rng
+            .pick(&[Direct, Direct, Direct, Provider, Provider, Unsigned, Unsigned, Routed, Routed, Forwarded, Forged]);
         let tag = self.rng.pick(&["", "", "", "+tag"]);
         let author = self.ann(tag);
-        let people = if origin == Provider { vec![self.provider(), author.clone()] } else { vec![author.clone()] };
+        let is_by_provider = matches!(origin, Provider | Unsigned);
+        let people = if is_by_provider { vec![self.provider(), author.clone()] } else { vec![author.clone()] };
         let names = self.rng.pick(&["wg", "dev", "wg dev", "wg bob", "wg dev bob"]);
         let to: Vec<_> = names.split(' ').map(|name| self.mailbox(name)).collect();
         let mut mail =
@@ -107,18 +116,31 @@ impl History {
         if self.rng.one_in(4) {
             mail = mail.header("Auto-Submitted", "auto-generated");
         }
+        let list = self.rng.one_in(3).then(|| self.list_id());
+        if let Some(id) = &list {
+            mail = mail.header("List-Id", format!("Talk <{id}>"));
+        }
         let mail = match origin {
-            Direct => mail,
+            Direct | Unsigned => mail,
             Provider => stage.world.sign_quickly(mail, "home.example", "s"),
             Routed => stage.world.sign_quickly(mail, ROUTE, "s").sent_from(ELSEWHERE),
             Forwarded => stage.world.sign_quickly(mail, "fwd.example", "s").sent_from(ELSEWHERE),
             Forged => mail.sent_from(ELSEWHERE),
         };
-        let is_old = origin != Provider && self.rng.one_in(6);
+        let is_old = !is_by_provider && list.is_none() && self.rng.one_in(6);
         let mail = Mail { queue_id: subject.replace(' ', "x"), ..mail };
         (
             mail,
-            Message { id: String::new(), subject: subject.into(), people, origin, is_spam, is_old, copies: Vec::new() },
+            Message {
+                id: String::new(),
+                subject: subject.into(),
+                people,
+                list,
+                origin,
+                is_spam,
+                is_old,
+                copies: Vec::new(),
+            },
         )
     }
 
@@ -214,9 +236,27 @@ impl History {
     fn vouch_for_the_route(&mut self, stage: &Stage) -> String {
         let sender = self.ann("");
         let list = self.any_list();
-        match self.rng.below(3) {
-            0 => stage.run(&format!("sender allow --via {ROUTE} --for {list} {sender}")),
-            _ => stage.run(&format!("sender allow --via {ROUTE} {sender}")),
+        let route = self.rng.pick(&[ROUTE, PROVIDER]);
+        match self.rng.below(4) {
+            0 => stage.run(&format!("sender allow --via {route} --for {list} {sender}")),
+            1 => stage.call(&format!("PUT /senders/{sender}/via/{route}/for/{list}"), ""),
+            2 => stage.call(&format!("PUT /senders/{sender}/via/{route}"), ""),
+            _ => stage.run(&format!("sender allow --via {route} {sender}")),
+        }
+    }
+
+    fn set_list_rule(&mut self, stage: &Stage) -> String {
+        let id = self.list_id();
+        let route = self.rng.pick(&[ROUTE, PROVIDER, PROVIDER, "home.example"]);
+        let state = self.rng.pick(&["accept", "accept", "discard"]);
+        let list = self.any_list();
+        match self.rng.below(4) {
+            0 => stage.run(&format!("sender {} --list {id} --via {route} --for {list}", state.replace("accept", "allow"))),
+            1 => stage.sql(&format!(
+                "INSERT INTO list_rules (list_id, route, action) VALUES ('{id}', '{route}', '{state}') ON CONFLICT DO NOTHING"
+            )),
+            2 => stage.call(&format!("PUT /lists/{id}/via/{route}/for/{list}"), state),
+            _ => stage.call(&format!("PUT /lists/{id}/via/{route}"), state),
         }
     }
 
@@ -249,8 +289,12 @@ impl History {
         match &*rule.table {
             _ if self.list_file.contains(&rule.sender) => format!("the list file loses {:?}", self.list_file.pop()),
             "never_allow" => stage.sql(&format!("DELETE FROM never_allow WHERE email = '{key}'")),
+            "list_rules" => {
+                let ending = if rule.recipient.is_empty() { String::new() } else { format!("/for/{}", rule.recipient) };
+                stage.call(&format!("DELETE /lists/{key}/via/{}{ending}", rule.route), "")
+            }
             table if self.rng.one_in(3) => stage.sql(&format!("DELETE FROM {table} WHERE sender = '{key}'")),
-            "sender_routes" => stage.run(&format!("sender forget --via {ROUTE} {key}")),
+            "sender_routes" => stage.run(&format!("sender forget --via {} {key}", rule.route)),
             "scoped_rules" => stage.call(&format!("DELETE {path}/for/{}", rule.recipient), ""),
             _ => stage.call(&format!("DELETE {path}"), ""),
         }

@@ -30,6 +30,7 @@ const RULES: &str = "
     UNION ALL SELECT 'never_allow', email, 'E', '', '', '', '' FROM never_allow
     UNION ALL SELECT 'sender_routes', sender, 'E', 'accept', source, '', domain FROM sender_routes
     UNION ALL SELECT 'scoped_rules', sender, type, action, source, recipient, route FROM scoped_rules
+    UNION ALL SELECT 'list_rules', list_id, 'E', action, source, recipient, route FROM list_rules
     ORDER BY 1, 2, 6, 7";
 
 /// Each copy's subject, recipient and state: from the stash while it is there, and then from its record.
@@ -249,6 +250,12 @@ fn a_copy_is_released_exactly_when_the_manual_says_and_its_record_is_what_the_re
             .map(|copy| copy.state)
             .collect();
         let count = |state| states.iter().filter(|other| **other == state).count();
+        for cause in ["the list %", "% by way of esp.example"] {
+            assert!(
+                run.stage.site.count(&format!("stash_history WHERE cause LIKE '{cause}'")) >= 5,
+                "too few for {cause}"
+            );
+        }
         assert_eq!(run.taken.values().sum::<usize>(), count(State::Delivered));
         for state in [State::Held, State::Refused, State::Delivered, State::Failed, State::Deleted, State::Purged] {
             assert!(count(state) >= 5, "too few copies are {state:?}");

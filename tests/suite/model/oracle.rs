@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 
 pub const ROUTE: &str = "isp.example";
+/// The domain of the provider's envelopes.
+pub const PROVIDER: &str = "esp.example";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Exception {
@@ -27,12 +29,26 @@ pub enum Origin {
     Direct,
     /// Under a provider's bounce address, with a proved author.
     Provider,
+    /// The same, but nothing proves the author.
+    Unsigned,
     /// Disowned, and signed by `ROUTE`.
     Routed,
     /// Disowned, and signed by a listed forwarder.
     Forwarded,
     /// Disowned, and signed by nobody.
     Forged,
+}
+
+impl Origin {
+    fn route(self) -> &'static str {
+        match self {
+            Origin::Direct => "home.example",
+            Origin::Provider | Origin::Unsigned => PROVIDER,
+            Origin::Routed => ROUTE,
+            Origin::Forwarded => "fwd.example",
+            Origin::Forged => "no route",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,8 +79,9 @@ impl Copy {
 pub struct Message {
     pub id: String,
     pub subject: String,
-    /// The envelope sender, and any proved author.
+    /// The envelope sender, and any other author.
     pub people: Vec<String>,
+    pub list: Option<String>,
     pub origin: Origin,
     pub is_spam: bool,
     /// It has lost its stored facts, as if an older release had held it.
@@ -76,7 +93,7 @@ pub struct Message {
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub table: String,
-    /// For a pattern, the one address that it matches.
+    /// For a pattern, the one address that it matches. For a list, its id.
     pub sender: String,
     pub is_pattern: bool,
     pub action: String,
@@ -140,8 +157,9 @@ impl Oracle<'_> {
     }
 
     /// The rules of one recipient that are about this address and route, with the closest first.
-    fn scoped(&self, address: &str, recipient: Option<&str>, has_route: bool) -> [Vec<Rule>; 3] {
-        let applies = |rule: &&Rule| Some(&*rule.recipient) == recipient && (rule.route.is_empty() || has_route);
+    fn scoped(&self, address: &str, recipient: Option<&str>, route: &str) -> [Vec<Rule>; 3] {
+        let applies =
+            |rule: &&Rule| Some(&*rule.recipient) == recipient && (rule.route.is_empty() || rule.route == route);
         let plain = untagged(address);
         [(address, false), (&plain, false), (&plain, true)]
             .map(|(form, is_pattern)| self.rows("scoped_rules", form, is_pattern).filter(applies).cloned().collect())
@@ -149,9 +167,9 @@ impl Oracle<'_> {
 
     /// What the rules say of one person's mail. `recipient` is None for one who has no rules of their own.
     fn of_person(&self, address: &str, recipient: Option<&str>, origin: Origin, is_suspect: bool) -> Answer {
-        let is_routed = origin == Origin::Routed;
+        let is_unproved = origin == Origin::Unsigned && !address.ends_with(PROVIDER);
         let site_wide = self.site_wide(address);
-        let ranks = self.scoped(address, recipient, is_routed);
+        let ranks = self.scoped(address, recipient, origin.route());
         let scoped = || ranks.iter().flatten();
         let own_rule = ranks.iter().find_map(|rank| strongest(rank.iter().filter(|rule| !rule.is_membership())));
         let answer = if site_wide == Answer::Refused {
@@ -160,11 +178,12 @@ impl Oracle<'_> {
             own_rule.or(strongest(scoped())).unwrap_or(site_wide)
         };
         if answer != Answer::Passes {
-            return answer;
+            // Anyone can write a refused person's name into From.
+            return if is_unproved { Answer::Stays } else { answer };
         }
         let plain = untagged(address);
         let site_routes = self.rows("sender_routes", address, false).chain(self.rows("sender_routes", &plain, false));
-        let routes: Vec<_> = site_routes.chain(scoped()).filter(|rule| is_routed && rule.route == ROUTE).collect();
+        let routes: Vec<_> = site_routes.chain(scoped()).filter(|rule| rule.route == origin.route()).collect();
         let counts = |rule: &&Rule| !is_suspect || rule.is_deliberate_for(address);
         let site_rows = self.rows("senders", address, false).chain(self.rows("senders_static", address, false));
         let site_rows = site_rows.filter(|rule| rule.action == "accept").chain(routes.iter().copied());
@@ -172,13 +191,20 @@ impl Oracle<'_> {
         let has_way_in = match origin {
             Origin::Forged => false,
             Origin::Routed => routes.iter().any(counts),
+            Origin::Unsigned => !is_unproved || routes.iter().any(counts),
             Origin::Direct | Origin::Provider | Origin::Forwarded => true,
         };
         if has_way_in && (is_chosen || !is_suspect) { Answer::Passes } else { Answer::Stays }
     }
 
     fn of_people(&self, message: &Message, recipient: Option<&str>, origin: Origin, is_suspect: bool) -> Answer {
-        message.people.iter().map(|person| self.of_person(person, recipient, origin, is_suspect)).max().unwrap()
+        let by_people = message.people.iter().map(|person| self.of_person(person, recipient, origin, is_suspect));
+        let applies = |rule: &&Rule| {
+            rule.route == origin.route() && (rule.recipient.is_empty() || Some(&*rule.recipient) == recipient)
+        };
+        let by_list =
+            message.list.as_ref().and_then(|id| strongest(self.rows("list_rules", id, false).filter(applies)));
+        by_people.chain(by_list).max().unwrap()
     }
 
     /// For a message that is arriving, and a protected recipient.

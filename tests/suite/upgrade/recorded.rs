@@ -19,10 +19,16 @@ struct Recorded {
 impl Recorded {
     /// As if the database had been filled a moment ago, and then migrated.
     fn migrated(schema: u32, settings: &str) -> Recorded {
+        Recorded::migrated_after(schema, settings, "")
+    }
+
+    /// The same, with some more rows written before the migration.
+    fn migrated_after(schema: u32, settings: &str, sql: &str) -> Recorded {
         let read =
             |ending| std::fs::read_to_string(project_file(&format!("tests/released/schema{schema}.{ending}"))).unwrap();
         let site = Site::empty(&SHARED, settings);
         site.connect().batch_execute(&read("sql")).unwrap();
+        site.connect().batch_execute(sql).unwrap();
         site.sql(
             "UPDATE stash SET created = now(); UPDATE senders SET created = now(), updated = now();
              UPDATE challenge_refs SET created = now(), sent = now() + (sent - sent);
@@ -110,6 +116,31 @@ fn each_released_schema_keeps_its_rules_and_its_challenges_release_their_mail() 
             assert_eq!(released.iter().filter(is_theirs).count(), 1, "{sender}");
             daemon.expect(&post(sender), Accept, "sender_accepted");
         }
+    }
+}
+
+#[test]
+fn rows_and_mail_of_addresses_whose_identity_has_changed_are_still_found() {
+    let with_tag = |tag: &str| format!("srs0=hhhh=tt=example.com=prvs={tag}=gil@fwd.example");
+    let forwarding = "ann+caf_=list=example.test@example.net";
+    let rows = format!(
+        "INSERT INTO senders (sender, action) VALUES ('{tagged}', 'reject'), ('{forwarding}', 'confirm');
+         INSERT INTO stash (sender, recipients, content, subject)
+         SELECT sender, '[\"{LIST}\"]', 'Subject: kept', 'kept' FROM unnest(ARRAY['{tagged}', '{forwarding}']) AS sender",
+        tagged = with_tag("1234abcdef")
+    );
+    let recorded = Recorded::migrated_after(15, "", &rows);
+    let site = &recorded.site;
+    let by_index = format!(
+        "SET enable_seqscan = off; SELECT action FROM senders WHERE sender_identity(sender) = sender_identity('{}')",
+        with_tag("5678fedcba")
+    );
+    assert!(site.sql(&by_index).ends_with("reject"));
+    let (_daemon, released, _) = recorded.start();
+    assert!(!released.iter().any(|mail| mail.starts_with("kept")), "{released:?}");
+    for sender in [&with_tag("5678fedcba"), forwarding] {
+        site.ok(&["sender", "allow", sender]);
+        assert_eq!(described(&site.drain()), [format!("kept to {LIST}")], "{sender}");
     }
 }
 

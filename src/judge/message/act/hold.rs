@@ -1,24 +1,22 @@
 //! Holding a message.
 
+use log::Level;
+
 use super::outcome::{Acted, Held, Outcome};
 use super::report;
-use crate::auth::{Class, results};
+use crate::auth::{Class, Status, results};
 use crate::base::error::Result;
 use crate::base::named::Named;
-use crate::base::text;
 use crate::confirm::held::Affected;
 use crate::confirm::held::stored_facts::{Mark, StoredAuthor, StoredFacts};
 use crate::confirm::{Hold, Stored};
 use crate::judge::Services;
 use crate::judge::message::decide::{Decision, Hinge, MessageRuling, Ruling};
 use crate::judge::message::gather::{Arrival, Author, Facts, Spool, Who};
-use crate::mail::Headers;
+use crate::logging::Line;
 use crate::mailer::wire;
 use crate::reason::{HoldReason, RefusalReason};
 use crate::store::holding::NewCopy;
-
-/// RFC 2919 allows a list's id 255 bytes, and a description may come before it.
-const LONGEST_LIST_ID: usize = 1000;
 
 pub fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, ruling: MessageRuling) -> Result<Acted> {
     let hold = match prepare(services, arrival, facts, &ruling)? {
@@ -32,7 +30,16 @@ pub fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, ruling: M
         Stored::SenderHasRule => return Ok(Acted::FactsAreStale),
     };
     let shared = &services.shared;
-    if held.reference.is_some() {
+    // The message is held whatever becomes of the notice, and a deferral would bring it a second time.
+    let owed = owed_a_notice(facts, &ruling);
+    let has_notice = services.confirm.notify_of_holding(hold.envelope, hold.headers, &owed).unwrap_or_else(|error| {
+        Line::about(&hold.envelope.queue_id)
+            .field("notice", "trouble")
+            .text("detail", &error.to_string())
+            .log(Level::Warn);
+        false
+    });
+    if held.reference.is_some() || has_notice {
         shared.outbox_bell.ring();
     }
     // A `mixed` copy was held only because of the MTA, and can go out by itself now.
@@ -41,6 +48,18 @@ pub fn hold(services: &Services, arrival: &mut Arrival, facts: &Facts, ruling: M
         shared.backlog.add(Affected::people(hold.stored_facts.people()));
     }
     Ok(Acted::Done(Outcome { held: Some(held), ..Outcome::of(ruling) }))
+}
+
+/// The protected recipients who accept the sender, and for whom the message is held as possibly forged. When SPF
+/// verifies the sender, that can only be because of its From field.
+fn owed_a_notice<'a>(facts: &'a Facts, ruling: &MessageRuling) -> Vec<&'a str> {
+    let is_verified = facts.checks.as_ref().is_some_and(|checks| checks.results.spf_result() == Status::Pass);
+    if !is_verified || facts.automatic.is_some() || facts.is_marked_as_spam || facts.sole_author == Some(Who::Sender) {
+        return Vec::new();
+    }
+    let is_owed =
+        |(place, _, why): &(usize, Ruling, HoldReason)| why.may_be_forged() && facts.sender.is_accepted_at(*place);
+    ruling.holds(facts).into_iter().filter(is_owed).filter_map(|(place, ..)| facts.roles[place].protected()).collect()
 }
 
 /// What holding would come to, as far as the limits on held mail go. It changes nothing.
@@ -105,12 +124,12 @@ fn prepare<'a>(
         has_seen_rule: standing.state.is_settled() || standing.never_allow,
         evidence: facts.class().map(Named::name),
         summary: report::summary(facts, arrival, holds[leading_place].2, &services.settings),
-        stored_facts: facts_to_store(facts, &arrival.headers),
+        stored_facts: facts_to_store(facts),
     }))
 }
 
 /// The facts that do not change with the rules. `judge/held.rs` turns them back into `Facts`.
-fn facts_to_store(facts: &Facts, headers: &Headers) -> StoredFacts {
+fn facts_to_store(facts: &Facts) -> StoredFacts {
     let evidence = facts.evidence();
     let marks = [
         (Mark::Disowned, evidence.is_some_and(|evidence| evidence.is_disowned)),
@@ -126,17 +145,14 @@ fn facts_to_store(facts: &Facts, headers: &Headers) -> StoredFacts {
         backing: author.backing,
         is_disowned: author.is_disowned,
     };
-    let list = match headers.all("List-Id").collect::<Vec<_>>()[..] {
-        [list] if list.len() <= LONGEST_LIST_ID => Some(text::one_line(&text::decode(list), LONGEST_LIST_ID)),
-        _ => None,
-    };
     StoredFacts {
         sender: facts.sender.address.identity().into_owned(),
         authors: facts.authors.iter().map(author).collect(),
+        sole_author: facts.sole_author.map(|who| facts.person(who).address.identity().into_owned()),
         from_field: facts.from_field,
         route: facts.route().map(String::from),
         forwarder: evidence.and_then(|evidence| evidence.forwarder.clone()),
-        list,
+        list: facts.list.as_ref().map(|list| list.id.clone()),
         marks: marks.into_iter().filter(|(_, applies)| *applies).map(|(mark, _)| mark).collect(),
     }
 }

@@ -24,7 +24,7 @@ pub fn carry_out(services: &Services, arrival: &mut Arrival, facts: &Facts, ruli
         }
         (Decision::Discard(DiscardReason::OwnerAction), _, Some((order, review))) => {
             match review.carry_out(order, &arrival.envelope.queue_id)? {
-                Ok(released) => released,
+                Ok(done) => done.released,
                 Err(obstacle) => return Ok(Acted::Done(Outcome::of_refusal(obstacle.refusal()))),
             }
         }

@@ -9,7 +9,7 @@ use crate::base::json::Object;
 use crate::base::named::Named;
 use crate::config::Settings;
 use crate::judge::Services;
-use crate::judge::message::decide::{Decision, RuleScope, Verdict};
+use crate::judge::message::decide::{Decision, Hinge, RuleScope, Verdict};
 use crate::judge::message::gather::{Arrival, Facts, Purpose, Who, checks};
 use crate::ledger::{Fate, MessageStatus};
 use crate::logging::{Line, counters};
@@ -37,6 +37,7 @@ pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
         .addresses("user", envelope.login.iter().map(String::as_str))
         .addresses("author", author.into_iter())
         .optional("route", ruling.route(facts))
+        .optional("list", facts.list.as_ref().filter(|_| ruling.hinge == Hinge::List).map(|list| &list.id))
         .optional("forwarder", facts.evidence().and_then(|evidence| evidence.forwarder.as_ref()))
         .optional("evidence", facts.class())
         .optional("spf", results.map(Results::spf_result))
@@ -60,7 +61,7 @@ pub fn log(judgement: &Judgement, arrival: &Arrival, purpose: Purpose) {
 /// What `stash show` says of where a held message came from, as JSON.
 pub fn summary(facts: &Facts, arrival: &Arrival, why: HoldReason, settings: &Settings) -> String {
     let envelope = &arrival.envelope;
-    let spam_header = settings.challenge.spam_header.as_ref().map(|header| header.name.as_str());
+    let spam_header = settings.challenge.spam_header.as_ref().and_then(|header| header.mark_in(&arrival.headers));
     let marked_by = if why == HoldReason::Spam { spam_header } else { facts.automatic };
     let mut summary = Object::with_room(1024);
     summary

@@ -98,8 +98,10 @@ pub enum RuleScope {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hinge {
     Address,
-    /// The person's own domain disowns the message, so the route that it came by counts too.
+    /// Nothing proves that the message is the person's, so the route that it came by counts too.
     Route,
+    /// The mailing list and its route, whoever wrote the message.
+    List,
 }
 
 impl From<Decision> for Ruling {

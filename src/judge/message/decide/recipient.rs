@@ -5,7 +5,7 @@ use super::decision::{Choices, Hinge, RuleScope, Ruling, Verdict};
 use crate::auth::{Backing, Class, Evidence};
 use crate::config::auth::Unverified;
 use crate::config::challenge::Treatment;
-use crate::confirm::Scoped;
+use crate::confirm::{ListRule, Scoped, Vouching};
 use crate::judge::message::gather::{Facts, FromField, Removal, Terms, Who};
 use crate::reason::{DiscardReason, HoldReason, PassReason, Question, RefusalReason};
 use crate::store::senders::State;
@@ -18,10 +18,15 @@ pub struct Recipient<'a> {
 }
 
 impl Recipient<'_> {
+    /// The first rule that has something to say decides.
     pub fn decide(&self) -> Ruling {
         self.on_refused_sender()
+            .or_else(|| self.on_list(|rule| !rule.is_accepted))
+            .or_else(|| self.on_list(|rule| rule.is_proved))
+            .or_else(|| self.on_author_by_route())
             .or_else(|| self.on_forgery())
             .or_else(|| self.on_welcome_sender())
+            .or_else(|| self.on_list(|rule| !rule.is_proved))
             .unwrap_or_else(|| self.on_stranger())
     }
 
@@ -36,7 +41,20 @@ impl Recipient<'_> {
     }
 
     fn accepts(&self, who: Who) -> bool {
-        self.state(who) == State::Accept
+        self.facts.person(who).is_accepted_at(self.place)
+    }
+
+    /// Someone's own rule accepts them, so the address is known to be real.
+    fn accepts_by_own_address(&self, who: Who) -> bool {
+        let person = self.facts.person(who);
+        let is_site_wide = person.is_accepted() && !person.standing.is_by_pattern;
+        self.accepts(who) && (is_site_wide || self.scoped(who).is_some_and(|rule| !rule.is_by_pattern))
+    }
+
+    /// Who has vouched for the route that the message came by, for this person at this recipient.
+    fn vouching(&self, who: Who) -> Vouching {
+        let is_scoped = self.scoped(who).is_some_and(|rule| rule.knows_route);
+        if is_scoped { Vouching::OperatorOrOwner } else { self.facts.person(who).vouching }
     }
 
     fn accepted_author(&self) -> Option<Who> {
@@ -64,6 +82,29 @@ impl Recipient<'_> {
         let backed_authors = self.facts.each_author().filter(|(_, author)| author.backing >= Backing::Spoiled);
         let people = [Who::Sender].into_iter().chain(backed_authors.map(|(who, _)| who));
         people.filter_map(refusal).min_by_key(|refusal| refusal.scope)
+    }
+
+    /// The ruling of the list's rule, if the message has one and `is_meant` picks it.
+    fn on_list(&self, is_meant: fn(&ListRule) -> bool) -> Option<Ruling> {
+        let rule = self.facts.list.as_ref()?.rules.get(self.place).copied().flatten().filter(is_meant)?;
+        let decision =
+            if rule.is_accepted { Accept(PassReason::ListAccepted) } else { Discard(DiscardReason::ListDiscarded) };
+        let scope = if rule.is_for_one_recipient { RuleScope::Recipient } else { RuleScope::Site };
+        Some(Ruling { scope, hinge: Hinge::List, ..decision.into() })
+    }
+
+    /// An accepted author needs no proof by a route that is vouched for. Against their domain's DMARC policy, their own
+    /// word is not enough: they may have given it for one message, and the route may have many users.
+    fn on_author_by_route(&self) -> Option<Ruling> {
+        let evidence = self.facts.evidence()?;
+        let author = self.facts.sole_author.filter(|&author| self.accepts(author))?;
+        let is_enough = match self.vouching(author) {
+            Vouching::Nobody => false,
+            Vouching::Sender => !evidence.fails_dmarc && !evidence.is_route_in_doubt,
+            Vouching::OperatorOrOwner => true,
+        };
+        let ruling = self.by_rule(Accept(PassReason::SenderAccepted), author);
+        is_enough.then_some(Ruling { hinge: Hinge::Route, ..ruling })
     }
 
     /// Mail that the domain of its sender or author does not stand behind.
@@ -97,22 +138,24 @@ impl Recipient<'_> {
     /// Mail in the name of a person whose own domain disowns it. It passes only by a route that is vouched for.
     fn on_disowned(&self, who: Who, evidence: &Evidence) -> Ruling {
         let facts = self.facts;
-        let person = facts.person(who);
         if !self.accepts(who) {
             return self.as_forged().into();
         }
         if evidence.is_route_in_doubt {
             return Refuse(RefusalReason::DnsTrouble).into();
         }
-        if person.knows_route || self.scoped(who).is_some_and(|rule| rule.knows_route) {
+        if self.vouching(who) != Vouching::Nobody {
             return self.by_rule(Accept(PassReason::SenderAccepted), who);
         }
-        // A proved author is someone else, so there is nothing to ask the owner of the envelope. And a route that a
-        // sender vouches for holds everywhere, so only those whom the whole site accepts are asked.
-        if evidence.route.is_none() || facts.proved_author().is_some() || !person.is_accepted() {
+        // A proved author is someone else, so there is nothing to ask the owner of the envelope.
+        if evidence.route.is_none() || facts.proved_author().is_some() {
             return self.as_forged().into();
         }
-        let may_ask = self.choices.ask_new_route && facts.automatic.is_none() && !facts.is_marked_as_spam;
+        // Under a pattern, a forger could have us write to every address that it matches.
+        let may_ask = self.choices.ask_new_route
+            && self.accepts_by_own_address(who)
+            && facts.automatic.is_none()
+            && !facts.is_marked_as_spam;
         Decision::Hold { why: HoldReason::NewRoute, ask: may_ask.then_some(Question::Route) }.into()
     }
 
@@ -142,7 +185,7 @@ impl Recipient<'_> {
         let is_in_doubt = facts.class() == Some(Class::DnsTrouble)
             || facts.authors.iter().any(|author| author.backing == Backing::InDoubt);
         // From a forwarder this is not called forged, but its supposed sender must not be pestered either.
-        let may_be_forged = facts.evidence().is_some_and(|evidence| evidence.is_disowned || evidence.fails_dmarc);
+        let may_be_forged = facts.may_be_forged();
         let is_unverified = facts.class() == Some(Class::Unverified) && who == Who::Sender;
         let decision = match () {
             _ if is_in_doubt => Refuse(RefusalReason::DnsTrouble),

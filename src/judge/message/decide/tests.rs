@@ -14,19 +14,24 @@ use crate::store::senders::State;
 
 fn any_standing(rng: &mut Rng) -> Standing {
     let state = rng.pick(State::ALL);
-    Standing { state, never_allow: !state.is_settled() && rng.one_in(4) }
+    Standing { state, never_allow: !state.is_settled() && rng.one_in(4), is_by_pattern: false }
 }
 
 fn any_facts(rng: &mut Rng) -> Facts {
     let standing = any_standing(rng);
-    let is_long_accepted = standing.state == State::Accept && rng.one_in(2);
+    let is_old = standing.state == State::Accept && rng.one_in(2);
     let response = match rng.below(6) {
         0 => Response::Wrong,
-        1 => Response::Unproved { sender: String::new(), has_token: rng.one_in(2), needs_link: rng.one_in(4) },
+        1 => Response::Unproved {
+            sender: String::new(),
+            has_token: rng.one_in(2),
+            needs_link: rng.one_in(4),
+            is_about_route: false,
+        },
         2 => Response::Valid(Challenged {
             challenge: Default::default(),
             standing,
-            is_long_accepted,
+            is_old,
             fate: Default::default(),
             is_reply: rng.one_in(2),
         }),
@@ -135,14 +140,18 @@ fn a_reply_confirms_only_with_a_token_and_a_strangers_is_never_held_or_posted() 
         let decision = ruling.leading.decision;
         let (is_reply, is_awaited) = match &facts.response {
             Response::Valid(valid) => {
-                (valid.is_reply, valid.standing == Standing { state: State::Confirm, never_allow: false })
+                (valid.is_reply, valid.standing == Standing { state: State::Confirm, ..Standing::default() })
             }
             response => (response.challenged().is_some(), false),
         };
         let is_posted =
             decision.verdict() == Verdict::Hold || decision.verdict() == Verdict::Accept && facts.any_protected();
+        let is_let_in = facts.is_logged_in && choices.pass_logged_in
+            || facts.is_in_pass_networks
+            || facts.checks.as_ref().is_some_and(|checks| checks.reputation.skips_challenge);
+        let is_stranger = facts.sender.standing.state != State::Accept && !(is_let_in && facts.automatic.is_none());
         (decision != Decision::Discard(DiscardReason::Confirmed) || is_awaited && facts.automatic.is_none())
-            && !(is_reply && is_posted && facts.sender.standing.state != State::Accept)
+            && !(is_reply && is_posted && is_stranger)
     });
 }
 
@@ -156,7 +165,11 @@ fn a_rule_for_one_recipient_decides_there_and_costs_nobody_else_their_mail() {
         let without_rules = decide(&facts, choices);
         let any_rule = |role: &Role| {
             let state = rng.pick(&[State::Accept, State::Reject, State::Discard]);
-            role.protected().filter(|_| rng.one_in(2)).map(|_| Scoped { state, knows_route: false })
+            role.protected().filter(|_| rng.one_in(2)).map(|_| Scoped {
+                state,
+                knows_route: false,
+                is_by_pattern: false,
+            })
         };
         facts.sender.scoped = facts.roles.iter().map(any_rule).collect();
         let ruling = decide(&facts, choices);

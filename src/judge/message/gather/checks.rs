@@ -1,7 +1,7 @@
 //! The checks on where a message comes from: SPF, DKIM, DMARC and the ledger's flags.
 
 use super::arrival::Arrival;
-use super::facts::{Checks, Facts, Role};
+use super::facts::{Checks, Facts};
 use super::spool::Spool;
 use crate::auth::dmarc::Policy;
 use crate::auth::{Evidence, Status, relays, results, spf};
@@ -10,7 +10,7 @@ use crate::config::auth::Auth;
 use crate::confirm::Response;
 use crate::judge::Services;
 use crate::ledger::Reputation;
-use crate::mail::{Address, Envelope, Headers, mailboxes};
+use crate::mail::{Envelope, Headers, list_id, mailboxes};
 use crate::store::senders::State;
 
 /// None for mail that is not checked. A signature needs the body, and that can be read only once: so `may_be_held`
@@ -48,8 +48,7 @@ pub fn run(services: &Services, arrival: &mut Arrival, may_be_held: bool, facts:
         }
     };
     let mail = (relayed.as_ref().unwrap_or(&arrival.envelope), &arrival.headers);
-    let evidence =
-        Evidence::of(&results, mail, &settings.forwarders, |named| names_all_protected(named, mail.0, facts));
+    let evidence = Evidence::of(&results, mail, &settings.forwarders);
     let is_excused = evidence.excuses_dmarc();
     let mut reputation = match ledger {
         Some((ledger, lookups)) => ledger.reputation(lookups, dns, mail, &results, settings, is_excused),
@@ -65,7 +64,7 @@ pub fn run(services: &Services, arrival: &mut Arrival, may_be_held: bool, facts:
 }
 
 /// Whether no signature could get this message held: its only author is its sender, who is accepted everywhere, and
-/// whose SPF passes. Should DNS or a rule change while the body arrives, the message is deferred.
+/// whose SPF passes, and it names no list. Should DNS or a rule change while the body arrives, the message is deferred.
 fn is_sure_to_pass(services: &Services, envelope: &Envelope, headers: &Headers, facts: &Facts) -> bool {
     let directory = &services.shared.directory;
     let identity = envelope.sender.identity();
@@ -75,20 +74,11 @@ fn is_sure_to_pass(services: &Services, envelope: &Envelope, headers: &Headers, 
     };
     let passes = |session: spf::Session| session.check_sender(services.lookups().briefly()).result == Status::Pass;
     matches!(facts.response, Response::None)
+        && headers.first(list_id::FIELD).is_none()
         && directory.recall(&identity).is_some_and(|standing| standing.state == State::Accept)
         && directory.scoped_rules.about(&identity).is_none()
         && is_only_author()
         && spf::Session::of(&envelope.client, &envelope.sender, &envelope.mta).is_some_and(passes)
-}
-
-/// Whether To and Cc name every protected recipient. One is not enough, or a post to one list could be replayed to
-/// all the others.
-fn names_all_protected(named: &[Address], envelope: &Envelope, facts: &Facts) -> bool {
-    let is_named = |address: &Address| named.iter().any(|other| other.identity() == address.identity());
-    envelope.recipients.iter().zip(&facts.roles).all(|(recipient, role)| match role {
-        Role::Protected(address) => is_named(recipient) || is_named(&Address::new(address)),
-        Role::Ours | Role::Unprotected => true,
-    })
 }
 
 /// Whether the message is from one of our own users or hosts.

@@ -6,7 +6,7 @@ use crate::base::json::Object;
 use crate::config::challenge::Treatment;
 use crate::config::profile::Profile;
 pub use crate::confirm::held::stored_facts::FromField;
-use crate::confirm::{Response, Scoped, Standing};
+use crate::confirm::{ListClaim, ListRule, Response, Scoped, Standing, Vouching};
 use crate::ledger::Reputation;
 use crate::mail::{Address, Envelope};
 use crate::milter::Excess;
@@ -26,7 +26,10 @@ pub struct Facts {
     /// Left empty for mail that is no concern of the challenge process.
     pub sender: Person,
     pub authors: Vec<Author>,
+    /// The one address of the one From field. It can be the envelope sender's.
+    pub sole_author: Option<Who>,
     pub from_field: FromField,
+    pub list: Option<List>,
     /// `Backlog::changes` from before the rules were read.
     pub rule_changes: u64,
     /// The database has been asked about everyone, whatever memory said.
@@ -111,8 +114,8 @@ pub enum Who {
 pub struct Person {
     pub address: Address,
     pub standing: Standing,
-    /// They have vouched for the route that the message came by.
-    pub knows_route: bool,
+    /// Who has vouched, for the whole site, for the route that the message came by.
+    pub vouching: Vouching,
     /// What each recipient's own rules say of them. Empty when there are none anywhere.
     pub scoped: Vec<Option<Scoped>>,
     /// They are not settled in memory, and have not been looked up.
@@ -129,6 +132,11 @@ impl Person {
         self.standing.is_refused() || self.is_accepted() || self.scoped.get(place).is_some_and(Option::is_some)
     }
 
+    pub fn is_accepted_at(&self, place: usize) -> bool {
+        let rule = self.scoped.get(place).copied().flatten().filter(|_| !self.standing.is_refused());
+        rule.map_or(self.is_accepted(), |rule| rule.state == State::Accept)
+    }
+
     pub fn is_accepted_by_any(&self) -> bool {
         self.is_accepted() || self.scoped.iter().flatten().any(|rule| rule.state == State::Accept)
     }
@@ -142,6 +150,14 @@ pub struct Author {
     /// Under `auth.check_author`: their domain's SPF fails, and no signature stands for them. It matters only for an
     /// author who is accepted, so for others it is looked up only if the message is to be held.
     pub is_disowned: bool,
+}
+
+/// The mailing list that a message names in List-Id.
+#[derive(Debug)]
+pub struct List {
+    pub id: String,
+    /// Its rule at each recipient. Empty when it has none anywhere.
+    pub rules: Vec<Option<ListRule>>,
 }
 
 /// What SPF, DKIM, DMARC and the ledger say.
@@ -193,6 +209,12 @@ impl Facts {
         self.proved_author().unwrap_or(Who::Sender)
     }
 
+    /// What the list's rules are matched against.
+    pub fn list_claim<'a>(&'a self, id: &'a str) -> ListClaim<'a> {
+        let unproved_domain = Some(self.sender.address.domain()).filter(|_| !self.may_be_forged());
+        ListClaim { id, route: self.route(), unproved_domain }
+    }
+
     pub fn has_presumed_stranger(&self) -> bool {
         self.people().any(|person| person.is_presumed_stranger)
     }
@@ -203,6 +225,10 @@ impl Facts {
 
     pub fn evidence(&self) -> Option<&Evidence> {
         self.checks.as_ref().map(|checks| &checks.evidence)
+    }
+
+    pub fn may_be_forged(&self) -> bool {
+        self.evidence().is_some_and(Evidence::may_be_forged)
     }
 
     pub fn class(&self) -> Option<Class> {

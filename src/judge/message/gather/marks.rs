@@ -1,7 +1,7 @@
 //! What speaks against challenging a sender: signs of automatic mail, a spam filter's mark, and each recipient's terms.
 
 use super::arrival::Arrival;
-use super::facts::{Facts, Role, Terms};
+use super::facts::{Facts, FromField, Role, Terms};
 use super::spool::Spool;
 use crate::auth::Class;
 use crate::base::error::Result;
@@ -15,8 +15,9 @@ pub fn note(services: &Services, arrival: &mut Arrival, facts: &mut Facts) -> Re
         .each_author()
         .find(|(_, author)| author.is_disowned && author.person.is_accepted_by_any())
         .map(|(who, _)| who);
-    let is_doubted = disowned_author.is_some() || facts.class() == Some(Class::Forged);
-    if facts.sender.standing.state.is_settled() && !is_doubted && facts.response.challenged().is_none() {
+    let is_doubted =
+        disowned_author.is_some() || facts.class() == Some(Class::Forged) || facts.from_field != FromField::OneAuthor;
+    if facts.sender.standing.state.is_settled() && !is_doubted && !facts.response.is_reply_to_us() {
         return Ok(());
     }
     let asked = &facts.person(disowned_author.unwrap_or(facts.author_or_sender())).address;
@@ -29,7 +30,7 @@ pub fn note(services: &Services, arrival: &mut Arrival, facts: &mut Facts) -> Re
 }
 
 pub fn is_marked_as_spam(services: &Services, arrival: &Arrival) -> bool {
-    services.settings.challenge.spam_header.as_ref().is_some_and(|header| header.marks(&arrival.headers))
+    services.settings.challenge.spam_header.as_ref().is_some_and(|header| header.mark_in(&arrival.headers).is_some())
 }
 
 fn terms(services: &Services, arrival: &mut Arrival, facts: &Facts) -> Result<Vec<Terms>> {

@@ -14,7 +14,7 @@ use crate::base::error::Result;
 use crate::confirm::{self, Response, recipient_key};
 use crate::delivery::stamp;
 use crate::judge::Services;
-use crate::mail::{Address, Envelope};
+use crate::mail::{Address, Envelope, identity};
 use crate::store::senders::State;
 pub use arrival::{Arrival, Purpose};
 pub use facts::*;
@@ -62,7 +62,10 @@ fn all_facts(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Re
     let order = services.review.as_ref().map(|review| review.order_in(envelope, headers)).transpose()?.flatten();
     let roles = envelope.recipients.iter().map(|recipient| role(services, recipient, order.is_some()));
     let mut roles = roles.collect::<Result<Vec<_>>>()?;
-    let response = if order.is_none() { response(services, arrival, &mut roles)? } else { Response::None };
+    let is_list_mail = is_list_mail(services, envelope);
+    // A post can be a reply to an old challenge, and the list's copies keep its header.
+    let may_be_response = order.is_none() && !is_list_mail;
+    let response = if may_be_response { response(services, arrival, &mut roles)? } else { Response::None };
     let mut facts = Facts {
         removal: removal::what_is_sure(arrival, &roles),
         roles,
@@ -71,7 +74,7 @@ fn all_facts(services: &Services, arrival: &mut Arrival, purpose: Purpose) -> Re
         addresses_usable: envelope.sender.is_usable() && envelope.recipients.iter().all(Address::is_usable),
         is_logged_in: envelope.login.is_some(),
         is_in_pass_networks: envelope.client.address.is_some_and(|client| is_in_pass_networks(services, client)),
-        is_list_mail: is_list_mail(services, envelope),
+        is_list_mail,
         false_results: checks::false_results(services, envelope, headers),
         ..Facts::default()
     };
@@ -128,10 +131,14 @@ fn is_in_pass_networks(services: &Services, client: IpAddr) -> bool {
         && !settings.auth.as_ref().is_some_and(|auth| auth.is_relay(client))
 }
 
+/// postsrsd on this host may have rewritten the list's envelope.
 fn is_list_mail(services: &Services, envelope: &Envelope) -> bool {
     let settings = &services.settings;
     let is_trusted = |client: IpAddr| settings.auth.as_ref().map_or(client.is_loopback(), |auth| auth.trusts(client));
+    let is_list_managers =
+        |address: &str| services.shared.directory.recipients().is_list_managers(&recipient_key(address));
     !settings.list_managers.is_empty()
         && envelope.client.address.is_none_or(is_trusted)
-        && services.shared.directory.recipients().is_list_managers(&recipient_key(envelope.sender.as_str()))
+        && (is_list_managers(envelope.sender.as_str())
+            || identity::before_srs(&envelope.sender.identity()).is_some_and(|original| is_list_managers(&original)))
 }

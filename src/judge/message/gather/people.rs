@@ -6,38 +6,70 @@
 //! counts in a flood. It also lets a known author's mail pass while the database is away.
 
 use super::arrival::{Arrival, Purpose};
-use super::facts::{Author, Facts, FromField, Person, Role};
+use super::facts::{Author, Facts, FromField, List, Person, Role, Who};
 use crate::auth::{Backing, spf};
 use crate::base::error::Result;
-use crate::confirm::{Response, Scoped};
+use crate::confirm::{ListRule, Response, Scoped, Vouching};
 use crate::judge::Services;
-use crate::mail::Address;
-use crate::store::routes;
+use crate::mail::{Address, identity, list_id};
+use crate::store::{Db, routes};
 
-/// Sets `facts.sender`, `facts.authors` and `facts.from_field`. The checks have been run.
+/// Sets `facts.sender`, `facts.list` and the facts about authors. The checks have been run.
 pub fn gather(services: &Services, arrival: &Arrival, facts: &mut Facts, purpose: Purpose) -> Result<()> {
     let may_presume = purpose == Purpose::Live && matches!(facts.response, Response::None);
     facts.rule_changes = services.shared.backlog.changes();
     facts.sender = person(services, facts, &arrival.envelope.sender, may_presume)?;
+    facts.list = list_id::of(&arrival.headers).map(|id| list(services, facts, id));
     let Some((checks, settings)) = facts.checks.as_ref().zip(services.settings.auth.as_ref()) else { return Ok(()) };
-    let envelope = checks.relayed.as_ref().unwrap_or(&arrival.envelope);
     let evidence = &checks.evidence;
     let mut authors = Vec::new();
+    let mut sole_author = None;
     for (address, backing) in &evidence.authors {
-        let is_sender = address.identity() == envelope.sender.identity();
-        if !is_sender && (are_authors_checked(services, facts) || *backing > Backing::None) {
-            let person = person(services, facts, address, may_presume)?;
-            authors.push(Author { person, backing: *backing, is_disowned: false });
+        if address.identity() == facts.sender.address.identity() {
+            sole_author = Some(Who::Sender);
+            continue;
         }
+        let route = facts.route().filter(|_| evidence.has_sole_author);
+        let is_vouched_for = |route| has_rule_for_route(services, facts, &address.identity(), route);
+        let person = match route {
+            _ if are_authors_checked(services, facts)
+                || *backing > Backing::None
+                || route.is_some_and(is_vouched_for) =>
+            {
+                person(services, facts, address, may_presume)?
+            }
+            // Their standing cannot matter today, so it is not looked up. A later rule for the route may let them in.
+            Some(_) => Person { address: address.clone(), ..Person::default() },
+            None => continue,
+        };
+        sole_author = Some(Who::Author(authors.len()));
+        authors.push(Author { person, backing: *backing, is_disowned: false });
     }
+    let sole_author = sole_author.filter(|_| evidence.has_sole_author);
     facts.from_field = match evidence.authors.len() {
         _ if settings.check_author && evidence.has_more_authors => FromField::TooManyToCheck,
         0 | 1 => FromField::OneAuthor,
         _ => FromField::SeveralAuthors,
     };
     facts.authors = authors;
+    facts.sole_author = sole_author;
     check_authors(services, arrival, facts, Person::is_accepted_by_any);
     Ok(())
+}
+
+fn has_rule_for_route(services: &Services, facts: &Facts, identity: &str, route: &str) -> bool {
+    services.shared.directory.vouching(identity, route) != Vouching::Nobody
+        || scoped_rules(services, facts, identity).iter().flatten().any(|rule| rule.knows_route)
+}
+
+fn list(services: &Services, facts: &Facts, id: String) -> List {
+    let all_rules = services.shared.directory.list_rules();
+    let at = |role: &Role| {
+        let names = services.confirm.recipients.names(role.protected()?);
+        all_rules.at(facts.list_claim(&id), &names).map(ListRule::from)
+    };
+    let rules = if all_rules.knows(&id) { facts.roles.iter().map(at).collect() } else { Vec::new() };
+    List { id, rules }
 }
 
 fn are_authors_checked(services: &Services, facts: &Facts) -> bool {
@@ -55,7 +87,7 @@ pub fn check_authors(services: &Services, arrival: &Arrival, facts: &mut Facts, 
     // These lookups get their own time, or a forger would use it up with slow DNS of their own.
     let dns = services.lookups();
     for author in
-        facts.authors.iter_mut().filter(|author| author.backing < Backing::Recovered && is_wanted(&author.person))
+        facts.authors.iter_mut().filter(|author| author.backing < Backing::Signed && is_wanted(&author.person))
     {
         let session = spf::Session::of(&envelope.client, &author.person.address, &envelope.mta);
         author.is_disowned = session.is_some_and(|session| session.check_sender(dns).result.is_failure());
@@ -69,7 +101,7 @@ fn person(services: &Services, facts: &Facts, address: &Address, may_presume: bo
     Ok(Person {
         address: address.clone(),
         standing: recalled.map_or_else(|| directory.standing(&identity, &services.shared.store), Ok)?,
-        knows_route: facts.route().is_some_and(|route| directory.has_route(&identity, route)),
+        vouching: facts.route().map_or(Vouching::Nobody, |route| directory.vouching(&identity, route)),
         scoped: scoped_rules(services, facts, &identity),
         is_presumed_stranger: recalled.is_some_and(|standing| !standing.state.is_settled()),
     })
@@ -89,10 +121,20 @@ pub fn look_up(services: &Services, facts: &mut Facts) -> Result<()> {
         let identity = person.address.identity();
         person.standing = services.shared.directory.look_up(&identity, db)?;
         person.is_presumed_stranger = false;
-        if let Some(route) = route.as_ref().filter(|_| person.is_accepted()) {
-            person.knows_route = routes::age(db, &identity, route)?.is_some();
+        if let Some(route) = route.as_ref().filter(|_| person.is_accepted_by_any()) {
+            person.vouching = vouching_in(db, &identity, route)?;
         }
     }
     facts.is_looked_up = true;
     Ok(())
+}
+
+fn vouching_in(db: &mut Db, identity: &str, route: &str) -> Result<Vouching> {
+    let mut vouching = Vouching::Nobody;
+    routes::each(db, Some(vec![identity, &identity::without_tag(identity)]), &mut |row| {
+        if row.domain == route {
+            vouching = vouching.max(Vouching::by_source(&row.source));
+        }
+    })?;
+    Ok(vouching)
 }
