@@ -58,8 +58,8 @@ fn filled_site(world: &World, size: usize) -> Site {
     record_yesterday(&site, size);
     site.sql(&format!(
         "CREATE TEMPORARY TABLE few AS SELECT n FROM generate_series(1, {size} / 10) n;
-         INSERT INTO senders (sender, action, source, type) SELECT sender, 'confirm', 'postconfirm', 'E' FROM stash WHERE reason = 'unconfirmed'
-             UNION ALL SELECT 'known' || n || '@example.org', 'accept', 'postconfirm', 'E' FROM generate_series(1, {size}) n;
+         INSERT INTO senders (sender, action, source, type)
+             SELECT 'known' || n || '@example.org', 'accept', 'postconfirm', 'E' FROM generate_series(1, {size}) n;
          INSERT INTO confirmations (identity, sender, way) SELECT sender, sender, 'reply' FROM senders WHERE action = 'accept';
          INSERT INTO scoped_rules (recipient, sender, action) SELECT 'list1@example.test', 'friend' || n || '@example.org', 'accept' FROM few;
          INSERT INTO users (name) SELECT 'user' || n FROM few; INSERT INTO domains (name) SELECT 'd' || n || '.example' FROM few;

@@ -29,7 +29,8 @@ pub fn hold_for_owners(site: &Site, messages: usize, owners: usize) {
            {ADD_COPIES};
            INSERT INTO challenge_refs (ref, identity, sender, recipient, domain, is_repeat, sent)
            SELECT stash_id, sender, sender, mailbox, split_part(sender, '@', 2), false, now() FROM stash_copies WHERE reason = 'unconfirmed';
-           ANALYZE stash, stash_copies, challenge_refs"#
+           INSERT INTO senders (sender, action, source, type) SELECT sender, 'confirm', 'postconfirm', 'E' FROM challenge_refs;
+           ANALYZE stash, stash_copies, challenge_refs, senders"#
     ));
 }
 
