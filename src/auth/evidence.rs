@@ -6,7 +6,7 @@ use super::dmarc::{self, Policy};
 use super::{Results, Status, results};
 use crate::base::named::named;
 use crate::dns::name;
-use crate::mail::{Address, Envelope, Headers, identity, mailboxes};
+use crate::mail::{Address, Envelope, Headers, identity, list_id, mailboxes};
 
 /// More addresses than this in From are not looked at.
 const MOST_AUTHORS: usize = 8;
@@ -124,6 +124,8 @@ impl Evidence {
             _ => Class::Unverified,
         };
         let by_envelope = own.spf.iter().filter(|spf| spf.result == Status::Pass).map(|spf| &spf.domain);
+        // Anyone can add a List-Id to signed mail, and so claim that list's rule.
+        let signers = signers.filter(|domain| dkim::all_cover(headers, domain, list_id::FIELD));
         let route = by_envelope.chain(signers).next().cloned();
         let may_have_route =
             route.is_none() && (own.spf_result() == Status::TempError || own.signatures.iter().any(is_pending));

@@ -11,7 +11,7 @@ use crate::base::json::Object;
 use crate::base::named::Named;
 use crate::confirm::held::{HeldMail, Trust};
 use crate::confirm::operations::{self, Subject};
-use crate::judge::message::{self, Arrival, Author, Judgement, Purpose, Role, RuleScope};
+use crate::judge::message::{self, Arrival, Author, Decision, Judgement, Purpose, Role, RuleScope};
 use crate::judge::{Services, held};
 use crate::mail::{Address, Client, Envelope, spelling, split_message};
 use crate::milter::Message;
@@ -189,7 +189,14 @@ fn deciding_rule(call: &Call, services: &Services, judgement: &Judgement) -> Res
     let people = facts.people().map(|person| person.address.identity()).chain(list);
     let rules = services.confirm.held.rulebook(&mut call.db()?, people)?;
     let ruling = judgement.outcome.ruling.leading;
-    let mut mailboxes = facts.roles.iter().filter_map(Role::protected);
+    let has_that_ruling = |(place, role): &(usize, &Role)| {
+        judgement
+            .outcome
+            .ruling
+            .at(*place, role)
+            .map_or(matches!(ruling.decision, Decision::Accept(_)), |own| own == ruling)
+    };
+    let mut mailboxes = facts.roles.iter().enumerate().filter(has_that_ruling).filter_map(|(_, role)| role.protected());
     let rule = mailboxes.find_map(|mailbox| held::deciding_rule(ruling, facts, mailbox, &rules, Trust::AnyRule));
     Ok(rule.map(|rule| format!("{}, set by {}", rule.why, rule.by)))
 }

@@ -39,7 +39,7 @@ impl Action {
         let is_offered = |action: &Action| match action {
             Action::Release | Action::Delete => true,
             Action::Allow => !share.has_failed() && Allowance::of(share).is_some(),
-            Action::Block => !share.has_failed() && has_sender && !share.may_be_forged(),
+            Action::Block => !share.has_failed() && has_sender && !share.may_be_forged() && !share.is_under_carrier(),
         };
         Action::ALL.iter().copied().filter(is_offered).collect()
     }

@@ -1,5 +1,7 @@
 //! One owner's share of a held message: the copies for their mailboxes.
 
+use crate::confirm::held::stored_facts::StoredFacts;
+use crate::mail::identity;
 use crate::reason::HoldReason;
 use crate::store::copies::{HeldCopy, HoldState, Message};
 
@@ -33,6 +35,15 @@ impl<'a> Share<'a> {
 
     pub fn may_be_forged(&self) -> bool {
         self.copies.iter().any(|copy| copy.reason.is_some_and(HoldReason::may_be_forged))
+    }
+
+    /// Whether the address that it is held under also brings other people's mail: a list's or a forwarding address.
+    pub fn is_under_carrier(&self) -> bool {
+        let is_lists = |facts: StoredFacts| {
+            facts.list.is_some() && facts.sender == self.sender() && facts.sole_author.as_ref() != Some(&facts.sender)
+        };
+        identity::is_forwarding(self.sender())
+            || self.stored_facts.and_then(StoredFacts::from_json).is_some_and(is_lists)
     }
 
     pub fn has_failed(&self) -> bool {

@@ -74,13 +74,20 @@ pub struct Verification {
 /// For a signature that someone else has verified: whether every one of this domain in the header signs all that a
 /// reader is shown. Which of them passed is not known.
 pub fn all_cover_what_is_shown(headers: &Headers, domain: &str) -> bool {
+    all_of_domain(headers, domain, Signature::covers_what_is_shown)
+}
+
+/// Whether every signature of this domain signs the field. True when the message has no such field.
+pub fn all_cover(headers: &Headers, domain: &str, name: &str) -> bool {
+    headers.first(name).is_none() || all_of_domain(headers, domain, |signature, _| signature.times_signed(name) > 0)
+}
+
+fn all_of_domain(headers: &Headers, domain: &str, holds: impl Fn(&Signature, &[Field]) -> bool) -> bool {
     let fields: Vec<_> = headers.iter().collect();
     let signatures = fields.iter().filter(|field| field.is(FIELD));
     let parsed = signatures.clone().take(MOST_RANKED).filter_map(|field| Signature::parse(*field, 0).ok());
     signatures.count() <= MOST_RANKED
-        && parsed
-            .filter(|signature| signature.domain == domain)
-            .all(|signature| signature.covers_what_is_shown(&fields))
+        && parsed.filter(|signature| signature.domain == domain).all(|signature| holds(&signature, &fields))
 }
 
 pub fn count(headers: &Headers) -> usize {

@@ -62,11 +62,13 @@ fn the_owners_page_says_which_rule_allow_makes() {
     let world = World::default();
     let site = site_with_a_provider(&world, "review: { address: 'review@example.org' }");
     let daemon = site.start();
-    daemon.expect(&bulk_mail("List-Id", "<a&b.groups.example>"), Discard, "automatic");
+    daemon.expect(&bulk_mail("List-Id", "<a&b.groups.example>").header("From", "al@example.net"), Discard, "automatic");
     site.ok(&["digest"]);
     let link = link_in(&site.drain()[0]);
     let rule = "mail of the list a&amp;b.groups.example that comes by way of groups.example";
     assert!(daemon.web().send(&format!("GET {link}"), "").text().contains(rule));
+    // Blocking the list's envelope would drop all its posts.
+    assert!(!daemon.web().send(&format!("GET {link}"), "").text().contains("name=\"block\""));
     assert!(daemon.web().send(&format!("POST {link}"), "allow=1").text().contains(&format!("{rule} is allowed")));
     assert_eq!(site.drain().len(), 1);
 }

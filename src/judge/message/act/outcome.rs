@@ -71,6 +71,10 @@ impl Judgement {
         let Decision::Refuse(why) = self.decision() else { return None };
         match &self.facts.response {
             Response::Valid(valid) if why == RefusalReason::ResponseExpired => Some(valid.fate.reply_when_expired()),
+            // The usual advice is to reply again with the subject kept, and that would vouch for the route.
+            Response::Unproved { is_about_route: true, .. } if why == RefusalReason::ResponseWithoutToken => Some(
+                "550 5.7.1 This reply was not posted and confirms nothing; if that message was not yours, do nothing",
+            ),
             _ => Some(why.reply()),
         }
     }
