@@ -13,10 +13,10 @@ const POLICIES: [&str; 4] = ["none", "absent", "quarantine", "reject"];
 const VOUCHED: &str = "pass-none.example";
 const LIST_ID: &str = "talk.example";
 const SIGNED_FIELDS: [&str; 5] = [
-    "from:to:subject:message-id",
+    "from:to:subject:message-id:list-id",
     "from:subject",
-    "from:date:subject:message-id",
-    "from:subject:from:subject:to",
+    "from:date:subject:message-id:list-id",
+    "from:subject:from:subject:to:list-id",
     "from:to",
 ];
 
