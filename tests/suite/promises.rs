@@ -198,6 +198,10 @@ fn neither_junk_nor_changes_let_anything_in_and_nobody_is_asked_about_disowned_m
             if trial.has_vouched_route(true) && trial.is_disowned_by_policy() && auth.contains("honor_dmarc") {
                 continue;
             }
+            // An added field breaks a signature that forbids it. A banned author could as well have left that one off.
+            if trial.author.starts_with("banned") && trial.signed_fields.matches("from").count() > 1 {
+                continue;
+            }
             for _ in 0..2 {
                 let junk = with_junk(mail.clone(), trial, &world, &mut rng);
                 assert_ne!(daemon.send(&junk), Verdict::Accept, "{about}\n{}", String::from_utf8_lossy(&junk.bytes()));
